@@ -2,11 +2,12 @@
 
 use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
-use std::str::FromStr;
 use std::time::Duration;
 
 use erpc_net_core::transport::Properties;
 use erpc_net_core::transport::ethernet::{IP_UDP_HEADER, RSS_QUEUES};
+use erpc_net_core::transport::next_hop::is_host;
+use erpc_net_core::transport::setting::{self, Problem, Value, parse, power_of_two, within};
 
 use crate::{DpdkError, eal};
 
@@ -238,125 +239,112 @@ impl DpdkConfig {
     /// Each key is a builder method's name, with `-` or `_`. `eal` is short for `eal-args`, and
     /// is split at white space. `address` is like `10.0.0.2/24`, and `link-timeout` like `500ms`.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), DpdkError> {
-        let name = key.replace('_', "-");
-        let bad =
-            |expected: &str| DpdkError::setting(&name, format!("`{value}` is not {expected}"));
-        let number = || parse(value).ok_or_else(|| bad("a number up to 65535"));
-        let config = self.clone();
-        *self = match name.as_str() {
-            "device" => config.device(value),
-            "memif-server" => config.memif_server(value),
-            "memif-client" => config.memif_client(value),
-            "af-packet" => config.af_packet(value),
-            "eal" | "eal-args" => config.eal_args(value.split_whitespace()),
+        let changed = self.clone().with(key, value);
+        *self = changed.map_err(|problem| match problem {
+            Problem::Unknown(_) => DpdkError::setting(key, problem),
+            _ => DpdkError::setting(&key.replace('_', "-"), problem),
+        })?;
+        Ok(())
+    }
+
+    fn with(self, key: &str, value: &str) -> Result<Self, Problem> {
+        let malformed = |rule| Problem::Malformed(rule, value.into());
+        Ok(match setting::key(key).as_str() {
+            "device" => self.device(value),
+            "memif_server" => self.memif_server(value),
+            "memif_client" => self.memif_client(value),
+            "af_packet" => self.af_packet(value),
+            "eal" | "eal_args" => self.eal_args(value.split_whitespace()),
             "address" => {
-                let (address, prefix_len) = value.split_once('/').unwrap_or((value, "24"));
-                let parsed = parse(address).zip(parse(prefix_len));
-                let (address, prefix_len) = parsed.ok_or_else(|| bad("like 10.0.0.2/24"))?;
-                config.address(address, prefix_len)
+                let (ip, prefix_len) = value.split_once('/').unwrap_or((value, "24"));
+                let parsed = Value::from_text(ip).zip(Value::from_text(prefix_len));
+                let (ip, prefix_len) =
+                    parsed.ok_or_else(|| malformed("must be like 10.0.0.2/24"))?;
+                self.address(ip, prefix_len)
             }
-            "gateway" => config.gateway(parse(value).ok_or_else(|| bad("an IPv4 address"))?),
-            "udp-port" => config.udp_port(number()?),
-            "mtu" => config.mtu(number()?),
-            "queues" => config.queues(number()?),
-            "rx-ring" => config.rx_ring(number()?),
-            "tx-ring" => config.tx_ring(number()?),
-            "mbufs" => config.mbufs(parse(value).ok_or_else(|| bad("a number"))?),
-            "dscp" => config.dscp(parse(value).ok_or_else(|| bad("a number up to 63"))?),
-            "checksum" => config.checksum(match value {
+            "gateway" => self.gateway(parse(value)?),
+            "udp_port" => self.udp_port(parse(value)?),
+            "mtu" => self.mtu(parse(value)?),
+            "queues" => self.queues(parse(value)?),
+            "rx_ring" => self.rx_ring(parse(value)?),
+            "tx_ring" => self.tx_ring(parse(value)?),
+            "mbufs" => self.mbufs(parse(value)?),
+            "dscp" => self.dscp(parse(value)?),
+            "checksum" => self.checksum(match value {
                 "auto" => Checksum::Auto,
                 "offload" => Checksum::Offload,
                 "software" => Checksum::Software,
                 "none" => Checksum::None,
-                _ => return Err(bad("auto, offload, software or none")),
+                _ => return Err(malformed("must be auto, offload, software or none")),
             }),
-            "steering" => config.steering(match value {
+            "steering" => self.steering(match value {
                 "auto" => Steering::Auto,
                 "flow" => Steering::Flow,
                 "rss" => Steering::Rss,
                 "software" => Steering::Software,
-                _ => return Err(bad("auto, flow, rss or software")),
+                _ => return Err(malformed("must be auto, flow, rss or software")),
             }),
-            "link-timeout" => {
-                config.link_timeout(duration(value).ok_or_else(|| bad("like 500ms or 2s"))?)
-            }
-            _ => {
-                return Err(DpdkError::setting(
-                    key,
-                    format!("unknown; the settings are {KEYS}"),
-                ));
-            }
-        };
-        Ok(())
+            "link_timeout" => self.link_timeout(parse(value)?),
+            _ => return Err(Problem::Unknown(KEYS)),
+        })
     }
 
     /// Refuses what no device could do.
     pub(crate) fn validate(&self) -> Result<(), DpdkError> {
-        let require = |holds: bool, name, problem: &str| {
-            holds
-                .then_some(())
-                .ok_or_else(|| DpdkError::setting(name, problem))
+        let check = |name, outcome: Result<(), Problem>| {
+            outcome.map_err(|problem| DpdkError::setting(name, problem))
+        };
+        let require = |holds: bool, name, rule, value: &dyn ToString| match holds {
+            true => Ok(()),
+            false => check(name, Err(Problem::Malformed(rule, value.to_string()))),
         };
         let fits = |text: &str, most| (1..=most).contains(&text.len()) && !text.contains('\0');
+        let queues = usize::from(self.queues);
         match &self.target {
             Target::First => {}
-            Target::Named(device) => require(fits(device, 1024), "device", "must name a device")?,
+            Target::Named(name) => require(fits(name, 1024), "device", "must name a device", name)?,
             Target::Memif { server, socket } => {
                 let name = if *server {
                     "memif-server"
                 } else {
                     "memif-client"
                 };
-                require(fits(socket, 107), name, "must be 1 to 107 bytes")?;
-                require(
-                    self.queues == 1,
-                    "queues",
-                    "a memif link has one; open a link per endpoint",
-                )?;
+                require(fits(socket, 107), name, "must be 1 to 107 bytes", socket)?;
+                let rule = "must be 1 on memif, where each endpoint opens its own link";
+                require(queues == 1, "queues", rule, &queues)?;
             }
             Target::AfPacket(interface) => {
                 let valid = fits(interface, 15) && !interface.contains([',', '=']);
-                require(valid, "af-packet", "must name an interface")?;
+                require(valid, "af-packet", "must name an interface", interface)?;
             }
         }
-        if let Some((address, prefix_len)) = self.address {
-            require(is_host(address), "address", "must be a host's address")?;
-            require(prefix_len <= 32, "address", "a prefix has at most 32 bits")?;
+        if let Some((ip, prefix_len)) = self.address {
+            require(is_host(ip), "address", "must be a host's address", &ip)?;
+            let rule = "must have a prefix of at most 32 bits";
+            require(prefix_len <= 32, "address", rule, &prefix_len)?;
         }
-        let reachable = |gateway| self.address.is_none_or(|own| in_subnet(own, gateway));
-        require(
-            self.gateway.is_none_or(reachable),
-            "gateway",
-            "must be in the subnet of `address`",
-        )?;
-        let mtus = format!("must be from {} to {}", MTUS.start(), MTUS.end());
-        require(self.mtu.is_none_or(|mtu| MTUS.contains(&mtu)), "mtu", &mtus)?;
-        require(
-            (1..=256).contains(&self.queues),
-            "queues",
-            "must be from 1 to 256",
-        )?;
+        if let Some((subnet, gateway)) = self.address.zip(self.gateway) {
+            let rule = "must be in the subnet of `address`";
+            require(in_subnet(subnet, gateway), "gateway", rule, &gateway)?;
+        }
+        if let Some(mtu) = self.mtu {
+            let mtus = usize::from(*MTUS.start())..=usize::from(*MTUS.end());
+            check("mtu", within(mtu.into(), mtus))?;
+        }
+        check("queues", within(queues, 1..=256))?;
         let rss_fits = self.steering != Steering::Rss || self.queues <= RSS_QUEUES;
-        require(rss_fits, "queues", "RSS steers to at most 16")?;
-        let ports_fit = self.udp_port != 0 && self.udp_port.checked_add(self.queues - 1).is_some();
-        require(
-            ports_fit,
-            "udp-port",
-            "every queue's port must be from 1 to 65535",
-        )?;
-        for (name, ring) in [("rx-ring", self.rx_ring), ("tx-ring", Some(self.tx_ring))] {
-            let valid = |frames: u16| frames.is_power_of_two() && (8..=16_384).contains(&frames);
-            require(
-                ring.is_none_or(valid),
-                name,
-                "must be a power of two from 8 to 16384",
-            )?;
+        require(rss_fits, "queues", "must be at most 16 under RSS", &queues)?;
+        // Each further queue takes the next port.
+        let ports = 1..=65_536 - queues;
+        check("udp-port", within(self.udp_port.into(), ports))?;
+        if let Some(frames) = self.rx_ring {
+            check("rx-ring", power_of_two(frames.into(), 8..=16_384))?;
         }
-        let enough = self
-            .mbufs
-            .is_none_or(|mbufs| (8..=1 << 24).contains(&mbufs));
-        require(enough, "mbufs", "must be from 8 to 16777216")?;
-        require(self.dscp < 64, "dscp", "must be at most 63")
+        check("tx-ring", power_of_two(self.tx_ring.into(), 8..=16_384))?;
+        if let Some(mbufs) = self.mbufs {
+            check("mbufs", within(mbufs as usize, 8..=1 << 24))?;
+        }
+        check("dscp", within(self.dscp.into(), 0..=63))
     }
 
     /// The device's address and prefix length.
@@ -401,19 +389,6 @@ impl DpdkConfig {
 const KEYS: &str = "device, memif-server, memif-client, af-packet, eal, address, gateway, \
     udp-port, mtu, queues, rx-ring, tx-ring, mbufs, checksum, steering, dscp and link-timeout";
 
-fn parse<T: FromStr>(text: &str) -> Option<T> {
-    text.parse().ok()
-}
-
-fn duration(text: &str) -> Option<Duration> {
-    let seconds = match text.strip_suffix("ms") {
-        Some(millis) => parse::<f64>(millis)? / 1e3,
-        None if text == "0" => 0.0,
-        None => parse(text.strip_suffix('s')?)?,
-    };
-    Duration::try_from_secs_f64(seconds).ok()
-}
-
 /// Whether a device in DPDK's syntax starts with a PCI address.
 pub(crate) fn is_pci(device: &str) -> bool {
     let name = device.split(',').next().unwrap_or_default();
@@ -421,10 +396,6 @@ pub(crate) fn is_pci(device: &str) -> bool {
         && name
             .chars()
             .all(|c| c.is_ascii_hexdigit() || ":.".contains(c))
-}
-
-pub(crate) fn is_host(address: Ipv4Addr) -> bool {
-    !(address.is_unspecified() || address.is_broadcast() || address.is_multicast())
 }
 
 pub(crate) fn in_subnet((own, prefix_len): (Ipv4Addr, u8), other: Ipv4Addr) -> bool {

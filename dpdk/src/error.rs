@@ -22,10 +22,10 @@ pub enum DpdkError {
 }
 
 impl DpdkError {
-    pub(crate) fn setting(name: &str, problem: impl Into<String>) -> Self {
+    pub(crate) fn setting(name: &str, problem: impl ToString) -> Self {
         Self::Setting {
             name: name.into(),
-            problem: problem.into(),
+            problem: problem.to_string(),
         }
     }
 }

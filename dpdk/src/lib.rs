@@ -15,7 +15,6 @@
 //! ```
 #![cfg(feature = "libdpdk")]
 
-mod arp;
 #[cfg(feature = "baseline")]
 pub mod baseline;
 mod config;
@@ -24,6 +23,7 @@ mod eal;
 mod error;
 mod ffi;
 mod memif;
+mod neighbours;
 mod port;
 mod probe;
 mod queue;

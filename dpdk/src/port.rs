@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::{fs, mem};
 
-use crate::arp::Neighbours;
 use crate::config::Target;
 use crate::device::Device;
 use crate::eal::{self, Control, lock};
+use crate::neighbours::Neighbours;
 use crate::queue::Queue;
 use crate::{DpdkConfig, DpdkError};
 

@@ -4,9 +4,9 @@ use std::net::SocketAddrV4;
 use std::time::Instant;
 
 use erpc_net_core::transport::RxPacket;
+use erpc_net_core::transport::arp::{self, Host};
 use erpc_net_core::transport::ethernet::{self, Rejection, UdpCheck};
 
-use crate::arp::{self, Host};
 use crate::port::{Inbox, Port};
 use crate::queue::{BURST, Frame, Queue};
 

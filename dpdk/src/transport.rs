@@ -5,17 +5,19 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
 use erpc_net_core::Instant;
+use erpc_net_core::transport::arp::Host;
 use erpc_net_core::transport::ethernet::IP_UDP_HEADER;
+use erpc_net_core::transport::next_hop::Station;
 use erpc_net_core::transport::{
-    EthernetInfo, Fabric, Offer, Path, Properties, Route, RouteError, RouteId, RoutingInfo,
-    RxPacket, Source, Transport, TransportError, TxPacket,
+    EthernetInfo, Fabric, Offer, Path, Properties, Route, RouteError, RouteId, RouteTable,
+    RoutingInfo, RxPacket, Source, Transport, TransportError, TxPacket,
 };
 
-use crate::arp::{Answer, Host};
 use crate::eal::Control;
+use crate::neighbours::Answer;
 use crate::port::Lease;
 use crate::receiver::Receiver;
-use crate::routes::{Routes, Station};
+use crate::routes::Routes;
 use crate::sender::Sender;
 use crate::{Checksum, DpdkConfig, DpdkError};
 
@@ -31,7 +33,6 @@ pub struct Dpdk {
     sender: Sender,
     receiver: Receiver,
     routes: Routes,
-    station: Station,
     /// Whether the device has other queues, whose endpoints may receive packets for this one.
     shared: bool,
     arp_requests: u64,
@@ -55,13 +56,15 @@ impl Dpdk {
         Ok(Self {
             sender: Sender::new(port.device.checksum),
             receiver: Receiver::new(port, address),
-            routes: Routes::default(),
-            station: Station {
-                mac: port.device.mac(),
-                address,
+            routes: Routes {
+                table: RouteTable::default(),
+                station: Station {
+                    mac: port.device.mac(),
+                    address,
+                    dscp: config.dscp,
+                },
                 prefix_len,
                 gateway: config.gateway,
-                dscp: config.dscp,
             },
             shared: port.device.queues > 1,
             arp_requests: 0,
@@ -77,7 +80,7 @@ impl Dpdk {
 
     /// Where this endpoint receives.
     pub fn local_addr(&self) -> SocketAddrV4 {
-        self.station.address
+        self.routes.station.address
     }
 
     /// The name of the device's driver, such as `net_memif`.
@@ -94,46 +97,42 @@ impl Dpdk {
         usize::from(self.lease.device.mtu) - IP_UDP_HEADER
     }
 
-    /// The routes, and a way to find their neighbours that sends ARP requests as they fall due.
-    fn routing(&mut self) -> (&mut Routes, &Station, impl FnMut(Ipv4Addr) -> Answer) {
+    fn own_host(&self) -> Host {
+        Host {
+            mac: self.routes.station.mac,
+            ip: *self.local_addr().ip(),
+        }
+    }
+
+    /// The routes, and a function that looks a neighbour up and sends an ARP request if one is due.
+    fn routing(&mut self) -> (&mut Routes, impl FnMut(Ipv4Addr) -> Answer) {
+        let own = self.own_host();
         let (port, queue) = self.lease.split();
-        let own = Host {
-            mac: self.station.mac,
-            ip: *self.station.address.ip(),
-        };
         let (sent, now) = (&mut self.arp_requests, std::time::Instant::now());
         let resolve = move |ip| {
             let ask = || *sent += u64::from(queue.send_short(&own.request(ip)));
             port.neighbours.resolve(ip, now, ask)
         };
-        (&mut self.routes, &self.station, resolve)
+        (&mut self.routes, resolve)
     }
 
     fn refresh_routes(&mut self) {
         self.neighbour_changes = self.lease.neighbours.changes();
-        let (routes, station, resolve) = self.routing();
-        routes.refresh(station, resolve);
+        let (routes, resolve) = self.routing();
+        routes.refresh(resolve);
     }
 
     fn check_link(&mut self, control: &Control) -> Result<(), TransportError> {
         let up = self.lease.check_link(control);
         let was_up = std::mem::replace(&mut self.link_was_up, up);
+        let own = self.own_host();
         let (port, queue) = self.lease.split();
         // On memif, peers come and go as sessions do, and there are no neighbours to tell.
         match (was_up, up) {
             _ if port.device.is_memif() => {}
             (true, false) => return Err(TransportError::new("the DPDK device's link is down")),
-            (false, true) => {
-                // Neighbours may remember another MAC for this address.
-                let ip = *self.station.address.ip();
-                queue.send_short(
-                    &Host {
-                        mac: self.station.mac,
-                        ip,
-                    }
-                    .request(ip),
-                );
-            }
+            // Announce our address, since neighbours may remember another MAC for it.
+            (false, true) => _ = queue.send_short(&own.request(own.ip)),
             _ => {}
         }
         Ok(())
@@ -161,7 +160,7 @@ impl fmt::Debug for Dpdk {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Dpdk")
             .field("driver", &self.driver())
-            .field("address", &self.station.address)
+            .field("address", &self.routes.station.address)
             .finish_non_exhaustive()
     }
 }
@@ -181,8 +180,8 @@ unsafe impl Transport for Dpdk {
         let (port, queue) = self.lease.split();
         let rss_table = port.device.rss_table;
         let info = EthernetInfo {
-            mac: self.station.mac,
-            address: self.station.address,
+            mac: self.routes.station.mac,
+            address: self.routes.station.address,
             // The C++ library searches for a source port that hashes to this queue even in a
             // table of one entry, where only queue 0 can be found.
             rx_queue: if rss_table > 1 { queue.index() } else { 0 },
@@ -199,18 +198,19 @@ unsafe impl Transport for Dpdk {
             peer.address.set_ip(ip);
         }
         let id = {
-            let (routes, station, resolve) = self.routing();
-            routes.open(station, &peer, resolve)?
+            let (routes, resolve) = self.routing();
+            routes.open(&peer, resolve)?
         };
-        let mut route = Route::new(id, Source::udp(peer.address), self.max_packet());
-        if path.classic || self.lease.device.rss_table > 1 {
+        let mut route = Route::udp(id, Source::udp(peer.address), self.max_packet(), path);
+        // Under RSS every peer picks its source port to reach our queue.
+        if self.lease.device.rss_table > 1 {
             route.source_mask = Source::ANY_PORT;
         }
         Ok(route)
     }
 
     fn close_route(&mut self, route: RouteId) {
-        self.routes.close(route);
+        self.routes.table.close(route);
     }
 
     #[inline]
@@ -223,7 +223,7 @@ unsafe impl Transport for Dpdk {
         // SAFETY: open routes index the templates, and their `max_packet` fits the MTU.
         unsafe {
             self.sender
-                .transmit(self.lease.split().1, self.routes.templates(), packets)
+                .transmit(self.lease.split().1, &self.routes.table, packets)
         }
     }
 
@@ -257,7 +257,7 @@ unsafe impl Transport for Dpdk {
             self.refresh_routes();
             self.check_progress()?;
         }
-        // This waits its turn while another thread sets up a device.
+        // While another thread is setting up a device, the check is put off to a later call.
         if (self.link_check_due || self.lease.device.peer_left())
             && let Some(control) = Control::try_acquire()
         {

@@ -12,6 +12,8 @@
 #[cfg(feature = "mlx5")]
 mod card;
 pub mod datapath;
+#[cfg(any(feature = "mlx5", feature = "verbs"))]
+mod regions;
 #[cfg(feature = "verbs")]
 pub mod verbs;
 

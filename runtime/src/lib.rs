@@ -17,7 +17,6 @@ pub mod task;
 pub mod tokio;
 #[cfg(test)]
 mod transport_harness;
-mod transport_setting;
 mod udp;
 mod wake;
 mod workers;

@@ -3,9 +3,16 @@
 //! A *packet* here is what eRPC hands over: its 14-byte header and data, which on Ethernet is
 //! the UDP payload. The transport adds and strips everything below that.
 
+#[doc(hidden)]
+pub mod arp;
 pub mod ethernet;
+#[doc(hidden)]
+pub mod next_hop;
 mod packet;
 mod route;
+mod route_table;
+#[doc(hidden)]
+pub mod setting;
 
 use alloc::borrow::Cow;
 use alloc::boxed::Box;
@@ -13,6 +20,7 @@ use core::ptr::NonNull;
 
 pub use packet::{MemoryKey, RxPacket, Segment, TxPacket};
 pub use route::{EthernetInfo, Offer, Path, Route, RouteError, RouteId, RoutingInfo, Source};
+pub use route_table::RouteTable;
 
 use crate::Instant;
 

@@ -141,6 +141,17 @@ impl Route {
         }
     }
 
+    /// The route to a peer whose packets come from the UDP `source`. On a classic session they
+    /// may come from any of its ports, since the C++ library picks one to suit RSS.
+    #[doc(hidden)]
+    pub const fn udp(id: RouteId, source: Source, max_packet: usize, path: &Path) -> Self {
+        let mut route = Self::new(id, source, max_packet);
+        if path.classic {
+            route.source_mask = Source::ANY_PORT;
+        }
+        route
+    }
+
     /// Whether a packet from `source` came from this route's peer.
     #[inline]
     pub const fn is_from(&self, source: Source) -> bool {

@@ -3,6 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use erpc_net_core::transport::setting;
+
 use super::Mlx5Error;
 use crate::datapath::{SettingError, Tuning, parse};
 
@@ -124,24 +126,14 @@ impl Mlx5Config {
     /// Changes a setting of this type or of [`Tuning`], by the name of its method. Hyphens may
     /// stand for underscores.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), Mlx5Error> {
-        let unfit = |name, reason| SettingError::Unfit { name, reason };
-        match key.replace('-', "_").as_str() {
+        match setting::key(key).as_str() {
             "device" => self.device = Some(value.into()),
-            "port" => {
-                let error = unfit("port", "must be a number from 1 to 255");
-                self.port = Some(value.parse().map_err(|_| error)?);
-            }
-            "address" => {
-                let error = unfit("address", "must be an IPv4 address");
-                self.address = Some(value.parse().map_err(|_| error)?);
-            }
-            "udp_port" => {
-                let error = unfit("udp_port", "must be a number from 0 to 65535");
-                self.udp_port = value.parse().map_err(|_| error)?;
-            }
+            "port" => self.port = Some(parse("port", value)?),
+            "address" => self.address = Some(parse("address", value)?),
+            "udp_port" => self.udp_port = parse("udp_port", value)?,
             "mtu" => self.mtu = Some(parse("mtu", value)?),
-            "dscp" => self.dscp = value.parse().map_err(|_| BAD_DSCP)?,
-            "flush_timeout" => self.flush_timeout = duration(value).ok_or(BAD_TIMEOUT)?,
+            "dscp" => self.dscp = parse("dscp", value)?,
+            "flush_timeout" => self.flush_timeout = parse("flush_timeout", value)?,
             name => self.tuning.set(name, value).map_err(|error| match error {
                 SettingError::Unknown => Mlx5Error::UnknownSetting(key.into()),
                 error => error.into(),
@@ -153,29 +145,19 @@ impl Mlx5Config {
     /// Checks all that does not depend on the card.
     pub(super) fn validate(&self) -> Result<(), SettingError> {
         if self.dscp >= 64 {
-            return Err(BAD_DSCP);
+            return Err(SettingError::Range {
+                name: "dscp",
+                value: self.dscp.into(),
+                min: 0,
+                max: 63,
+                power_of_two: false,
+            });
         }
         if !(Duration::from_millis(1)..=Duration::from_secs(60)).contains(&self.flush_timeout) {
-            return Err(BAD_TIMEOUT);
+            let (name, reason) = ("flush_timeout", "must be a time from 1ms to 60s");
+            return Err(SettingError::Unfit { name, reason });
         }
         Ok(())
-    }
-}
-
-const BAD_DSCP: SettingError = SettingError::Unfit {
-    name: "dscp",
-    reason: "must be a number from 0 to 63",
-};
-
-const BAD_TIMEOUT: SettingError = SettingError::Unfit {
-    name: "flush_timeout",
-    reason: "must be a time from 1ms to 60s",
-};
-
-fn duration(text: &str) -> Option<Duration> {
-    match text.strip_suffix("ms") {
-        Some(millis) => millis.parse().ok().map(Duration::from_millis),
-        None => Duration::try_from_secs_f64(text.strip_suffix('s')?.parse().ok()?).ok(),
     }
 }
 

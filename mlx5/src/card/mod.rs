@@ -6,7 +6,6 @@ mod next_hop;
 mod port;
 mod probe;
 mod queues;
-mod routes;
 mod self_test;
 mod transport;
 

@@ -1,8 +1,10 @@
-//! Which MAC address a peer's frames go to. The kernel keeps the routes and speaks ARP.
+//! Finding a peer's next hop in the kernel's routing table and ARP cache.
 
 use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
 
+use erpc_net_core::transport::ethernet::Template;
+use erpc_net_core::transport::next_hop::{Hop, Station};
 use erpc_net_core::transport::{EthernetInfo, RouteError, TransportError};
 
 use super::Mlx5Port;
@@ -10,45 +12,37 @@ use super::port::parse_mac;
 
 const DISCARD_PORT: u16 = 9;
 
-/// Never blocks: if the kernel has yet to learn the address, `socket` prompts it to.
+/// The header of the frames to `peer`. It never blocks: if the kernel has yet to learn the next
+/// hop's MAC address, an empty datagram from `socket` makes it send an ARP request.
 pub fn resolve(
+    station: &Station,
     port: &Mlx5Port,
     socket: &UdpSocket,
     peer: &EthernetInfo,
-) -> Result<[u8; 6], RouteError> {
+) -> Result<Template, RouteError> {
     let ip = *peer.address.ip();
-    let announced = (peer.mac != [0; 6]).then_some(peer.mac);
-    if port.addresses.contains(&ip) {
-        return Ok(port.mac);
-    }
-    // The C++ library under DPDK makes its address up from its MAC, and no router knows it.
-    if peer.mac[2..] == ip.to_bits().to_le_bytes() {
-        return Ok(peer.mac);
-    }
     let interface = port.interface.as_deref().unwrap_or_default();
-    let hop = match (route(&table("route")?, interface, ip), announced) {
-        (Some(hop), Some(mac)) if hop == ip => return Ok(mac),
-        (Some(hop), _) => hop,
-        // A peer that bypasses the kernel may be on the link with an address from elsewhere.
-        (None, Some(mac)) => return Ok(mac),
-        (None, None) => return Err(failed(format!("no route to {ip} through {interface}"))),
+    let local = port.addresses.contains(&ip).then_some(ip);
+    let first = local.or(route(&table("route")?, interface, ip));
+    let first = first.ok_or_else(|| format!("no route to {ip} through {interface}"));
+    let flow = station.flow(peer, first)?;
+    let mac = match flow.hop {
+        _ if local.is_some() => port.mac,
+        Hop::Mac(mac) => mac,
+        Hop::Neighbour(hop) => neighbor(&table("arp")?, interface, hop).ok_or_else(|| {
+            // If this fails, the connect asks again until its deadline.
+            let _ = socket.send_to(&[], (hop, DISCARD_PORT));
+            RouteError::Pending
+        })?,
     };
-    if let Some(mac) = neighbor(&table("arp")?, interface, hop) {
-        return Ok(mac);
-    }
-    // If this fails, the connect asks again until its deadline.
-    let _ = socket.send_to(&[], (hop, DISCARD_PORT));
-    Err(RouteError::Pending)
+    Ok(station.template(&flow, mac))
 }
 
-pub fn failed(message: String) -> RouteError {
-    TransportError::new(message).into()
-}
-
-fn table(name: &str) -> Result<String, RouteError> {
+fn table(name: &str) -> Result<String, TransportError> {
     // A thread may be in another network namespace than its process.
     let path = format!("/proc/thread-self/net/{name}");
-    fs::read_to_string(&path).map_err(|error| failed(format!("cannot read {path}: {error}")))
+    fs::read_to_string(&path)
+        .map_err(|error| TransportError::new(format!("cannot read {path}: {error}")))
 }
 
 fn rows(table: &str) -> impl Iterator<Item = Vec<&str>> {

@@ -1,24 +1,25 @@
 //! The transport: set-up, routes and recovery around the two queues.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::{SocketAddrV4, UdpSocket};
 use std::ptr::NonNull;
 use std::time::{self, Duration};
 use std::{env, thread};
 
 use erpc_net_core::Instant;
-use erpc_net_core::transport::ethernet::{self, Template};
+use erpc_net_core::transport::next_hop::Station;
 use erpc_net_core::transport::{
     EthernetInfo, Fabric, MemoryKey, Offer, Path, Properties, Route, RouteError, RouteId,
-    RoutingInfo, RxPacket, Source, Transport, TransportError, TxPacket,
+    RouteTable, RoutingInfo, RxPacket, Source, Transport, TransportError, TxPacket,
 };
 use mlx5_sys::{Context, MemoryRegion, ProtectionDomain, UdpRule, raw};
 
-use super::next_hop::{self, failed};
 use super::queues::{self, ReceiveQueue, SendQueue};
-use super::routes::Routes;
-use super::{Mlx5Config, Mlx5Error, Mlx5Port, port};
-use crate::datapath::{Fault, Pcie, Plan, Region, RxMode, RxQueue, SettingError, TxQueue};
+use super::{Mlx5Config, Mlx5Error, Mlx5Port, next_hop, port};
+use crate::datapath::{
+    Destination, Fault, Pcie, Plan, Region, RxMode, RxQueue, SettingError, TxQueue,
+};
+use crate::regions::Regions;
 
 /// How often to make the system call for the card's events, and to retry a failed recovery.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -33,7 +34,6 @@ struct Counters {
     tx_restarts: u64,
     rx_restarts: u64,
     events: u64,
-    failed_registrations: u64,
 }
 
 /// UDP datagrams through an mlx5 card (ConnectX-4 and later), with no library call or system
@@ -45,11 +45,12 @@ struct Counters {
 pub struct Mlx5 {
     tx: TxQueue,
     rx: RxQueue,
-    routes: Routes,
+    /// Keyed by the peer's routing info. The card itself holds nothing per route.
+    routes: RouteTable<[u8; 48], Destination>,
     plan: Plan,
     port: Mlx5Port,
     rule: UdpRule,
-    dscp: u8,
+    station: Station,
     flush_timeout: Duration,
     next_check: Option<Instant>,
     /// Faults that `maintain` has yet to report.
@@ -59,7 +60,7 @@ pub struct Mlx5 {
     // it is destroyed until a new one is made, and its half of the datapath is stopped meanwhile.
     receive_queue: Option<ReceiveQueue>,
     send_queue: Option<SendQueue>,
-    regions: HashMap<u32, MemoryRegion>,
+    regions: Regions,
     _own_region: MemoryRegion,
     _memory: hugepage_alloc::Region,
     /// `pd`, with a doorbell register of its own where the card has one to spare.
@@ -159,18 +160,22 @@ impl Mlx5 {
         Ok(Self {
             tx,
             rx,
-            routes: Routes::default(),
+            routes: RouteTable::default(),
             plan,
             port,
             rule,
-            dscp: config.dscp,
+            station: Station {
+                mac: rule.mac,
+                address: rule.address,
+                dscp: config.dscp,
+            },
             flush_timeout: config.flush_timeout,
             next_check: None,
             reports: VecDeque::new(),
             counters: Counters::default(),
             receive_queue: Some(receive),
             send_queue: Some(send),
-            regions: HashMap::new(),
+            regions: Regions::default(),
             _own_region: own_region,
             _memory: memory,
             send_pd,
@@ -320,27 +325,16 @@ unsafe impl Transport for Mlx5 {
 
     fn open_route(&mut self, path: &Path, peer: &RoutingInfo) -> Result<Route, RouteError> {
         let peer = EthernetInfo::from(peer);
-        let (ip, address) = (peer.address.ip(), peer.address);
-        let group = ip.is_multicast() || ip.is_broadcast() || peer.mac[0] & 1 != 0;
-        if group || ip.is_unspecified() || address.port() == 0 {
-            return Err(failed(format!(
-                "the peer's address {address} is not a host's"
-            )));
-        }
-        let id = self.routes.open(&peer, || {
-            let mut source = self.rule.address;
-            let port = ethernet::source_port(source, &peer);
-            let unreachable = || failed(format!("no source port reaches the queue of {address}"));
-            source.set_port(port.ok_or_else(unreachable)?);
-            let next_hop = next_hop::resolve(&self.port, &self.socket, &peer)?;
-            let template = Template::new(self.rule.mac, source, next_hop, address);
-            Ok(template.with_dscp(self.dscp).into())
-        })?;
-        let mut route = Route::new(id, Source::udp(address), self.plan.max_packet());
-        if path.classic {
-            route.source_mask = Source::ANY_PORT;
-        }
-        Ok(route)
+        let key = RoutingInfo::from(peer).0;
+        let id = match self.routes.share(&key) {
+            Some(id) => id,
+            None => {
+                let template = next_hop::resolve(&self.station, &self.port, &self.socket, &peer)?;
+                self.routes.open(key, template.into())
+            }
+        };
+        let source = Source::udp(peer.address);
+        Ok(Route::udp(id, source, self.plan.max_packet(), path))
     }
 
     fn close_route(&mut self, route: RouteId) {
@@ -351,7 +345,7 @@ unsafe impl Transport for Mlx5 {
     unsafe fn transmit(&mut self, packets: &[TxPacket]) -> usize {
         // SAFETY: an open route indexes the destinations, and our caller's other promises are
         // the ones that the queue asks for.
-        unsafe { self.tx.transmit(packets, self.routes.destinations()) }
+        unsafe { self.tx.transmit(packets, &self.routes) }
     }
 
     fn flush(&mut self) {
@@ -373,24 +367,12 @@ unsafe impl Transport for Mlx5 {
 
     unsafe fn register(&mut self, start: NonNull<u8>, len: usize) -> Option<MemoryKey> {
         // SAFETY: our caller keeps the region mapped while we can reach it.
-        match unsafe { self.pd.register(start, len) } {
-            Ok(region) => {
-                let key = region.lkey();
-                self.regions.insert(key, region);
-                Some(MemoryKey(key))
-            }
-            Err(error) => {
-                self.counters.failed_registrations += 1;
-                if self.counters.failed_registrations == 1 {
-                    self.report(format!("large packets will be copied, since {error}"));
-                }
-                None
-            }
-        }
+        let key = unsafe { self.regions.register(&self.pd, start, len) };
+        key.map_err(|fault| self.report(fault)).ok()
     }
 
     fn deregister(&mut self, key: MemoryKey) {
-        self.regions.remove(&key.0);
+        self.regions.deregister(key);
     }
 
     fn maintain(&mut self, now: Instant) -> Result<(), TransportError> {
@@ -410,7 +392,7 @@ unsafe impl Transport for Mlx5 {
         report("tx_restarts", self.counters.tx_restarts);
         report("rx_restarts", self.counters.rx_restarts);
         report("card_events", self.counters.events);
-        report("failed_registrations", self.counters.failed_registrations);
+        report("failed_registrations", self.regions.failures);
     }
 }
 

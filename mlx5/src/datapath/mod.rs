@@ -1,7 +1,8 @@
 //! The mlx5 send and receive queues, driven through their memory alone.
 //!
-//! This module needs neither `std` nor a C library, allocates nothing, and reads no clock.
-//! Whoever uses it creates the queues, through verbs or otherwise, and hands over their addresses:
+//! This module needs neither `std` nor a C library, reads no clock, and allocates only to read a
+//! setting from text. Whoever uses it creates the queues, through verbs or otherwise, and hands
+//! over their addresses:
 //!
 //! 1. [`Tuning::plan`] checks the settings against the card's [`Capabilities`]. The [`Plan`] says
 //!    how large each queue and buffer must be.

@@ -1,7 +1,8 @@
 //! The datapath's settings, as the user gives them.
 
 use core::fmt;
-use core::str::FromStr;
+
+use erpc_net_core::transport::setting::{self, Value};
 
 use super::wqe::MAX_INLINE;
 
@@ -65,47 +66,16 @@ pub enum SettingError {
     },
 }
 
-/// A setting's value, as text.
-pub trait Value: Sized {
-    /// What the text must be, as the rest of a sentence.
-    const EXPECTED: &'static str;
-
-    fn from_text(text: &str) -> Option<Self>;
-}
-
+/// Reads the value of the setting `name`.
 pub fn parse<T: Value>(name: &'static str, text: &str) -> Result<T, SettingError> {
-    let reason = T::EXPECTED;
+    let reason = T::RULE;
     T::from_text(text).ok_or(SettingError::Unfit { name, reason })
 }
 
-impl Value for u32 {
-    const EXPECTED: &'static str = "must be a whole number, such as 512 or 4k";
-
-    fn from_text(text: &str) -> Option<Self> {
-        let kibi = ["k", "K", "KiB"].iter().find_map(|k| text.strip_suffix(k));
-        match kibi {
-            Some(number) => u32::from_str(number).ok()?.checked_mul(1024),
-            None => text.parse().ok(),
-        }
-    }
-}
-
-impl Value for bool {
-    const EXPECTED: &'static str = "must be on or off";
-
-    fn from_text(text: &str) -> Option<Self> {
-        match text {
-            "on" | "true" | "1" => Some(true),
-            "off" | "false" | "0" => Some(false),
-            _ => None,
-        }
-    }
-}
-
 macro_rules! words {
-    ($type:ty, $expected:literal, { $($word:literal => $variant:ident),* }) => {
+    ($type:ty, $rule:literal, { $($word:literal => $variant:ident),* }) => {
         impl Value for $type {
-            const EXPECTED: &'static str = $expected;
+            const RULE: &'static str = $rule;
 
             fn from_text(text: &str) -> Option<Self> {
                 match text {
@@ -162,7 +132,7 @@ macro_rules! settings {
 
             /// Changes a setting by its name: `set("cq", "full")`.
             pub fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
-                *self = match name {
+                *self = match setting::key(name).as_str() {
                     $(stringify!($name) => self.$name(parse(stringify!($name), value)?),)*
                     _ => return Err(SettingError::Unknown),
                 };

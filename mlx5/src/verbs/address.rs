@@ -81,7 +81,7 @@ fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 }
 
 /// The way to a peer's port: all that differs between one address handle and another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Way {
     lid: u16,
     /// The index of our GID and the peer's GID, if packets need a global route header.

@@ -1,10 +1,9 @@
 //! The settings of the verbs transport.
 
-use std::fmt::Display;
-use std::str::FromStr;
 use std::string::{String, ToString};
 
 use erpc_net_core::transport::TransportError;
+use erpc_net_core::transport::setting::{self, Problem, parse, power_of_two, within};
 
 /// Declares each setting once: its field, default, builder method and key.
 macro_rules! settings {
@@ -36,14 +35,16 @@ macro_rules! settings {
                 self
             })*
 
-            /// Sets one setting from text. `key` is the name of its builder method.
+            /// Sets one setting from text. `key` is the name of its builder method, in which
+            /// hyphens may stand for underscores.
             pub fn set(&mut self, key: &str, value: &str) -> Result<(), TransportError> {
-                match key {
+                let refuse = |problem: Problem| problem.of("verbs", key);
+                match setting::key(key).as_str() {
                     "device" => self.device = Some(value.to_string()),
-                    $(stringify!($key) => self.$key = parse::<$arg>(key, value)?.into(),)*
+                    $(stringify!($key) => self.$key = parse::<$arg>(value).map_err(refuse)?.into(),)*
                     _ => {
                         let known = concat!("device" $(, ", ", stringify!($key))*);
-                        return Err(fault!("verbs has no setting `{key}`; it has {known}"));
+                        return Err(refuse(Problem::Unknown(known)));
                     }
                 }
                 Ok(())
@@ -77,11 +78,6 @@ settings! {
     inline(u32): Option<u32> = None;
 }
 
-fn parse<T: FromStr<Err: Display>>(key: &str, value: &str) -> Result<T, TransportError> {
-    let parsed = value.parse();
-    parsed.map_err(|cause| fault!("verbs setting `{key}` cannot be `{value}`: {cause}"))
-}
-
 impl VerbsConfig {
     /// The default settings.
     pub fn new() -> Self {
@@ -90,29 +86,18 @@ impl VerbsConfig {
 
     /// Checks all that does not depend on the device.
     pub(super) fn validate(&self) -> Result<(), TransportError> {
-        let check = |key, value: u32, least, most, power_of_two: bool| {
-            if (least..=most).contains(&value) && (!power_of_two || value.is_power_of_two()) {
-                return Ok(());
-            }
-            let kind = if power_of_two { "a power of two " } else { "" };
-            Err(fault!(
-                "verbs setting `{key}` is {value}, but must be {kind}from {least} to {most}"
-            ))
-        };
-        check("port", self.port.unwrap_or(1).into(), 1, 255, false)?;
-        check("mtu", self.mtu.unwrap_or(256), 256, 4096, false)?;
-        check("service_level", self.service_level.into(), 0, 15, false)?;
-        check("dscp", self.dscp.into(), 0, 63, false)?;
-        check("send_queue", self.send_queue, 2, 1 << 15, true)?;
-        check("receive_queue", self.receive_queue, 128, 1 << 20, false)?;
-        check(
-            "signal_interval",
-            self.signal_interval,
-            1,
-            self.send_queue / 2,
-            true,
-        )?;
-        check("inline", self.inline.unwrap_or(0), 0, 1024, false)
+        let check = |key, outcome: Result<(), Problem>| outcome.map_err(|it| it.of("verbs", key));
+        let (sends, receives) = (self.send_queue as usize, self.receive_queue as usize);
+        check("port", within(self.port.unwrap_or(1).into(), 1..=255))?;
+        check("mtu", within(self.mtu.unwrap_or(256) as usize, 256..=4096))?;
+        check("service_level", within(self.service_level.into(), 0..=15))?;
+        check("dscp", within(self.dscp.into(), 0..=63))?;
+        check("send_queue", power_of_two(sends, 2..=1 << 15))?;
+        check("receive_queue", within(receives, 128..=1 << 20))?;
+        let interval = self.signal_interval as usize;
+        check("signal_interval", power_of_two(interval, 1..=sends / 2))?;
+        let inline = self.inline.unwrap_or(0) as usize;
+        check("inline", within(inline, 0..=1024))
     }
 }
 

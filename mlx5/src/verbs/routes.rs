@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
-use std::vec::Vec;
 
 use erpc_net_core::Instant;
-use erpc_net_core::transport::{RouteError, RouteId, TransportError};
+use erpc_net_core::transport::{RouteError, RouteId, RouteTable, TransportError};
 use mlx5_sys::{AddressHandle, ProtectionDomain};
 
 use super::address::Way;
@@ -24,7 +23,7 @@ const ECT_0: u8 = 0b10;
 type Handles = [AddressHandle; 2];
 
 /// What sessions must have in common to share a route.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Destination {
     pub way: Way,
     pub qpn: u32,
@@ -36,7 +35,6 @@ pub(super) struct Destination {
 pub(super) struct Peer {
     pub destination: Destination,
     pub handles: Handles,
-    sessions: usize,
 }
 
 #[derive(Debug)]
@@ -89,9 +87,8 @@ pub(super) struct Routes {
     pub resolver: Resolver,
     /// How many ways were resolved, rather than found in the cache.
     pub resolutions: u64,
-    peers: Vec<Option<Peer>>,
-    vacant: Vec<RouteId>,
-    ids: HashMap<Destination, RouteId>,
+    /// A closed route holds `None`, so that its handles are freed.
+    peers: RouteTable<Destination, Option<Peer>>,
     resolving: HashMap<Way, JoinHandle<Result<Handles, TransportError>>>,
     resolved: HashMap<Way, Resolved>,
 }
@@ -101,9 +98,7 @@ impl Routes {
         Self {
             resolver,
             resolutions: 0,
-            peers: Vec::new(),
-            vacant: Vec::new(),
-            ids: HashMap::new(),
+            peers: RouteTable::default(),
             resolving: HashMap::new(),
             resolved: HashMap::new(),
         }
@@ -115,40 +110,20 @@ impl Routes {
     }
 
     pub fn open(&mut self, destination: Destination) -> Result<RouteId, RouteError> {
-        if let Some(&id) = self.ids.get(&destination)
-            && let Some(peer) = &mut self.peers[id.0 as usize]
-        {
-            peer.sessions += 1;
+        if let Some(id) = self.peers.share(&destination) {
             return Ok(id);
         }
         let handles = self.resolve(destination.way)?;
-        let id = self.vacant.pop().unwrap_or_else(|| {
-            self.peers.push(None);
-            RouteId(self.peers.len() as u32 - 1)
-        });
-        self.peers[id.0 as usize] = Some(Peer {
+        let peer = Peer {
             destination,
             handles,
-            sessions: 1,
-        });
-        self.ids.insert(destination, id);
-        Ok(id)
+        };
+        Ok(self.peers.open(destination, Some(peer)))
     }
 
     pub fn close(&mut self, id: RouteId) {
-        let Some(slot) = self.peers.get_mut(id.0 as usize) else {
-            return;
-        };
-        let last = |peer: &mut Peer| {
-            peer.sessions -= 1;
-            peer.sessions == 0
-        };
-        if let Some(peer) = slot.take_if(last) {
-            // After `forget`, a newer route may lead to the same destination.
-            if self.ids.get(&peer.destination) == Some(&id) {
-                self.ids.remove(&peer.destination);
-            }
-            self.vacant.push(id);
+        if let Some(peer) = self.peers.close(id) {
+            *peer = None;
         }
     }
 
@@ -201,6 +176,6 @@ impl Routes {
     /// Makes later sessions resolve afresh, since the port's own addresses have changed.
     pub fn forget(&mut self) {
         self.resolved.clear();
-        self.ids.clear();
+        self.peers.stop_sharing();
     }
 }

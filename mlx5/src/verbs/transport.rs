@@ -1,6 +1,5 @@
 //! One queue pair behind the [`Transport`] trait: set-up, faults and recovery.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::ptr::NonNull;
 use std::time::Duration;
@@ -10,9 +9,7 @@ use erpc_net_core::transport::{
     Fabric, MemoryKey, Offer, Path, Properties, Route, RouteError, RouteId, RoutingInfo, RxPacket,
     Transport, TransportError, TxPacket,
 };
-use mlx5_sys::{
-    AddressHandle, CompletionQueue, Context, MemoryRegion, ProtectionDomain, QueuePair, raw,
-};
+use mlx5_sys::{AddressHandle, CompletionQueue, Context, ProtectionDomain, QueuePair, raw};
 
 use super::address::{Address, Classic, Q_KEY};
 use super::buffers::Buffers;
@@ -20,6 +17,7 @@ use super::receive::Receiver;
 use super::routes::{Destination, Resolver, Routes};
 use super::send::{self, MAX_SEGMENTS, Sender};
 use super::{Gid, Port, VerbsConfig, failed, port};
+use crate::regions::Regions;
 
 /// How often old address handles are dropped, and a queue pair that will not start is retried.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -45,7 +43,7 @@ pub struct Verbs {
     receiver: Receiver,
     routes: Routes,
     own_port: AddressHandle,
-    regions: HashMap<u32, MemoryRegion>,
+    regions: Regions,
     pd: ProtectionDomain,
     context: Context,
     config: VerbsConfig,
@@ -60,7 +58,6 @@ pub struct Verbs {
     received_at_sweep: u64,
     resets: u64,
     dropped: u64,
-    unregistered: u64,
 }
 
 impl Verbs {
@@ -130,7 +127,7 @@ impl Verbs {
             ),
             own_port: own_handle(&resolver, &port, gid, qpn)?,
             routes: Routes::new(resolver),
-            regions: HashMap::new(),
+            regions: Regions::default(),
             pd,
             context,
             config: config.clone(),
@@ -143,7 +140,6 @@ impl Verbs {
             received_at_sweep: 0,
             resets: 0,
             dropped: 0,
-            unregistered: 0,
         };
         transport.start().map(|()| transport)
     }
@@ -409,24 +405,12 @@ unsafe impl Transport for Verbs {
 
     unsafe fn register(&mut self, start: NonNull<u8>, len: usize) -> Option<MemoryKey> {
         // SAFETY: the caller keeps the region mapped until after a flush, or our drop.
-        match unsafe { self.pd.register(start, len) } {
-            Ok(region) => {
-                let key = region.lkey();
-                self.regions.insert(key, region);
-                Some(MemoryKey(key))
-            }
-            Err(error) => {
-                self.unregistered += 1;
-                self.report(format_args!(
-                    "{len} bytes of messages will be copied, as {error}"
-                ));
-                None
-            }
-        }
+        let key = unsafe { self.regions.register(&self.pd, start, len) };
+        key.map_err(|fault| self.report(fault)).ok()
     }
 
     fn deregister(&mut self, key: MemoryKey) {
-        self.regions.remove(&key.0);
+        self.regions.deregister(key);
     }
 
     fn maintain(&mut self, now: Instant) -> Result<(), TransportError> {
@@ -435,7 +419,8 @@ unsafe impl Transport for Verbs {
         if sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
             self.routes.sweep(now);
-            // Reading events is a system call, and a port that receives is well.
+            // Reading events is a system call, so skip it while arriving packets show that the
+            // port works.
             if self.received_at_sweep == self.receiver.counters.packets {
                 self.handle_events();
             }
@@ -471,7 +456,7 @@ unsafe impl Transport for Verbs {
             ("rx_bad_length", rx.bad_length),
             ("queue_resets", self.resets),
             ("address_resolutions", self.routes.resolutions),
-            ("failed_registrations", self.unregistered),
+            ("failed_registrations", self.regions.failures),
         ] {
             report(name, value);
         }

@@ -1,9 +1,11 @@
 //! The settings of the shared-memory transport.
 
+use erpc_net_core::transport::setting::{self, Problem, parse, power_of_two, within};
 use erpc_net_core::transport::{Properties, TransportError};
 
 use super::ring;
-use crate::transport_setting::Setting;
+
+const KEYS: &str = "max_packet, ring_size, max_peers and allow_user";
 
 /// Settings for [`Shm::open`](super::Shm::open), which checks them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,41 +62,39 @@ impl ShmConfig {
         self
     }
 
-    /// Applies the method above named `key`, to text such as `1000` or `1MiB`.
+    /// Applies the method above named `key`, to text such as `1000` or `1MiB`. Hyphens may stand
+    /// for underscores in the key.
     ///
     /// # Errors
     ///
     /// The key is unknown or the value unfit. Nothing has changed then.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), TransportError> {
-        let (setting, old) = (setting(key), self.clone());
-        let new = match key {
-            "max_packet" => old.max_packet(setting.size(value)?),
-            "ring_size" => old.ring_size(setting.size(value)?),
-            "max_peers" => old.max_peers(setting.size(value)?),
-            "allow_user" => {
-                let unfit = |_| setting.refuse(format_args!("`{value}` is not a numeric user id"));
-                old.allow_user(value.parse().map_err(unfit)?)
-            }
-            _ => return Err(setting.unknown("max_packet, ring_size, max_peers and allow_user")),
-        };
-        new.check()?;
-        *self = new;
+        let changed = self.clone().with(key, value);
+        let changed = changed.map_err(|problem| problem.of("shm", key))?;
+        changed.check()?;
+        *self = changed;
         Ok(())
     }
 
-    pub(super) fn check(&self) -> Result<(), TransportError> {
-        let packets = Properties::CLASSIC_UDP_PACKET..=ring::MAX_PACKET;
-        setting("max_packet").within(self.max_packet, packets)?;
-        setting("max_peers").within(self.max_peers, 1..=1 << 16)?;
-        let (size, setting) = (self.ring_size, setting("ring_size"));
-        if !size.is_power_of_two() {
-            return Err(setting.refuse(format_args!("{size} is not a power of two")));
-        }
-        setting.within(size, ring::SIZES)
+    fn with(self, key: &str, value: &str) -> Result<Self, Problem> {
+        Ok(match setting::key(key).as_str() {
+            "max_packet" => self.max_packet(parse(value)?),
+            "ring_size" => self.ring_size(parse(value)?),
+            "max_peers" => self.max_peers(parse(value)?),
+            // A user id is not a quantity: `1000,1001` must not be read as one number.
+            "allow_user" => {
+                let malformed = |_| Problem::Malformed("must be a numeric user id", value.into());
+                self.allow_user(value.parse().map_err(malformed)?)
+            }
+            _ => return Err(Problem::Unknown(KEYS)),
+        })
     }
-}
 
-fn setting(key: &str) -> Setting<'_> {
-    let transport = "shm";
-    Setting { transport, key }
+    pub(super) fn check(&self) -> Result<(), TransportError> {
+        let refuse = |key| move |problem: Problem| problem.of("shm", key);
+        let packets = Properties::CLASSIC_UDP_PACKET..=ring::MAX_PACKET;
+        within(self.max_packet, packets).map_err(refuse("max_packet"))?;
+        within(self.max_peers, 1..=1 << 16).map_err(refuse("max_peers"))?;
+        power_of_two(self.ring_size, ring::SIZES).map_err(refuse("ring_size"))
+    }
 }

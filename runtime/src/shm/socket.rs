@@ -19,7 +19,7 @@ use crate::socket_option;
 const VERSION: [u8; 8] = *b"erpcshm1";
 
 /// An endpoint's random name.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Name(pub u64);
 
 impl Name {

@@ -1,7 +1,8 @@
 //! The table of peers, and which of them each poll looks at.
 
-use std::collections::HashMap;
 use std::io;
+
+use erpc_net_core::transport::{RouteId, RouteTable};
 
 use super::bell::GROUPS;
 use super::peer::Peer;
@@ -9,49 +10,46 @@ use super::socket::Name;
 
 #[derive(Default)]
 pub(super) struct Table {
-    /// A peer's index is its route's id.
-    pub peers: Vec<Peer>,
+    /// A peer's index is its route's id. A peer can greet us before it has a session, so each
+    /// counts its own sessions and is opened here only once.
+    pub peers: RouteTable<Name, Peer>,
     /// The peers that are not parked.
     pub polled: Vec<usize>,
     /// The peers to [`Peer::settle`].
     pub unsettled: Vec<usize>,
-    by_name: HashMap<Name, usize>,
-    vacant: Vec<usize>,
+    /// How many times `park` has run, which makes each parking ticket unique.
     parkings: u64,
 }
 
 impl Table {
     pub fn len(&self) -> usize {
-        self.by_name.len()
+        self.peers.open_count()
     }
 
     /// The index of the peer with this name, which is added if it is new and fewer than `limit`
     /// are known.
     pub fn index_of(&mut self, name: Name, limit: usize) -> io::Result<usize> {
-        if let Some(&index) = self.by_name.get(&name) {
-            return Ok(index);
+        if let Some(id) = self.peers.find(&name) {
+            return Ok(id.0 as usize);
         }
         if self.len() >= limit {
             return Err(io::Error::other(format!(
                 "the limit `max_peers` is {limit}"
             )));
         }
-        let index = self.vacant.pop().unwrap_or_else(|| {
-            self.peers.push(Peer::default());
-            self.peers.len() - 1
-        });
-        self.peers[index].name = name;
-        self.by_name.insert(name, index);
-        Ok(index)
+        let peer = Peer {
+            name,
+            ..Peer::default()
+        };
+        Ok(self.peers.open(name, peer).0 as usize)
     }
 
     /// Closes the peer's sockets and unmaps its rings.
     pub fn remove(&mut self, index: usize) {
-        let peer = std::mem::take(&mut self.peers[index]);
-        self.by_name.remove(&peer.name);
+        self.peers[index] = Peer::default();
+        self.peers.close(RouteId(index as u32));
         self.polled.retain(|&other| other != index);
         self.unsettled.retain(|&other| other != index);
-        self.vacant.push(index);
     }
 
     /// Has every poll look at a peer, if it has sessions and a ring to read.

@@ -1,11 +1,13 @@
 //! The settings of the UDP transport.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
+use erpc_net_core::transport::setting::{self, Problem, parse, within};
 use erpc_net_core::transport::{Properties, TransportError};
 
 use super::MAX_DATAGRAM;
-use crate::transport_setting::Setting;
+
+const KEYS: &str = "address, gso, gro, max_packet and socket_buffer";
 
 /// Settings for [`Udp::open`](super::Udp::open), which checks them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,42 +71,40 @@ impl UdpConfig {
     }
 
     /// Changes the setting named like one of the methods above, from text such as `off`, `64k`,
-    /// `127.0.0.1` or `[::1]:9000`.
+    /// `127.0.0.1` or `[::1]:9000`. Hyphens may stand for underscores in the key.
     ///
     /// # Errors
     ///
     /// The key is unknown or the value unfit. Nothing has changed then.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), TransportError> {
-        let (setting, old) = (setting(key), self.clone());
-        let new = match key {
-            "address" => {
-                let any_port = |_| value.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 0));
-                let unfit = |_| setting.refuse(format_args!("`{value}` is not IP or IP:PORT"));
-                old.address(value.parse().or_else(any_port).map_err(unfit)?)
-            }
-            "gso" => old.gso(setting.switch(value)?),
-            "gro" => old.gro(setting.switch(value)?),
-            "max_packet" => old.max_packet(setting.size(value)?),
-            "socket_buffer" => old.socket_buffer(setting.size(value)?),
-            _ => return Err(setting.unknown("address, gso, gro, max_packet and socket_buffer")),
-        };
-        new.check()?;
-        *self = new;
+        let changed = self.clone().with(key, value);
+        let changed = changed.map_err(|problem| problem.of("udp", key))?;
+        changed.check()?;
+        *self = changed;
         Ok(())
     }
 
+    fn with(self, key: &str, value: &str) -> Result<Self, Problem> {
+        Ok(match setting::key(key).as_str() {
+            "address" => self.address(parse(value)?),
+            "gso" => self.gso(parse(value)?),
+            "gro" => self.gro(parse(value)?),
+            "max_packet" => self.max_packet(parse(value)?),
+            "socket_buffer" => self.socket_buffer(parse(value)?),
+            _ => return Err(Problem::Unknown(KEYS)),
+        })
+    }
+
     pub(super) fn check(&self) -> Result<(), TransportError> {
+        let refuse = |key| move |problem: Problem| problem.of("udp", key);
         if let Some(address) = self.address.filter(|address| address.ip().is_multicast()) {
-            return Err(setting("address").refuse(format_args!("{address} is multicast")));
+            let problem = Problem::Malformed("must be a unicast address", address.to_string());
+            return Err(problem.of("udp", "address"));
         }
         if let Some(bytes) = self.max_packet {
-            setting("max_packet").within(bytes, Properties::CLASSIC_UDP_PACKET..=MAX_DATAGRAM)?;
+            let sizes = Properties::CLASSIC_UDP_PACKET..=MAX_DATAGRAM;
+            within(bytes, sizes).map_err(refuse("max_packet"))?;
         }
-        setting("socket_buffer").within(self.socket_buffer, 64 << 10..=1 << 30)
+        within(self.socket_buffer, 64 << 10..=1 << 30).map_err(refuse("socket_buffer"))
     }
-}
-
-fn setting(key: &str) -> Setting<'_> {
-    let transport = "udp";
-    Setting { transport, key }
 }

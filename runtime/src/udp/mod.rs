@@ -3,7 +3,6 @@
 mod address;
 mod config;
 mod control;
-mod routes;
 mod rx;
 mod socket;
 #[cfg(test)]
@@ -17,14 +16,14 @@ use std::{fmt, io};
 
 use erpc_net_core::Instant;
 use erpc_net_core::transport::{
-    Fabric, Offer, Path, Properties, Route, RouteError, RouteId, RoutingInfo, RxPacket, Source,
-    Transport, TransportError, TxPacket,
+    Fabric, Offer, Path, Properties, Route, RouteError, RouteId, RoutingInfo, RxPacket, Transport,
+    TransportError, TxPacket,
 };
 
 use crate::socket_option;
 pub use config::UdpConfig;
 use control::Control;
-use routes::{Destination, Routes};
+use tx::{Destination, Routes};
 
 /// The largest UDP payload over IPv4, and so the largest GSO buffer.
 const MAX_DATAGRAM: usize = 65_507;
@@ -138,7 +137,7 @@ impl Udp {
         if peer.port() == 0 || ip.is_unspecified() || ip.is_multicast() {
             return Err(self.no_route(peer, "that is not the address of one endpoint"));
         }
-        // Or a remote peer could aim our packets at services that only this host can reach.
+        // Otherwise a remote peer could aim our packets at services that only this host can reach.
         if ip.is_loopback() && !path.peer.to_canonical().is_loopback() && path.peer != path.local {
             return Err(self.no_route(peer, "a peer on another host offered a loopback address"));
         }
@@ -172,7 +171,7 @@ impl Udp {
 unsafe impl Transport for Udp {
     fn properties(&self) -> Properties {
         let mut properties = Properties::new("udp", Fabric::UDP);
-        // A system call is dear, so wait for what one full datagram of small calls draws.
+        // A system call is costly, so reply to a full datagram of small calls in one batch.
         properties.tx_batch = 30;
         properties
     }
@@ -181,8 +180,8 @@ unsafe impl Transport for Udp {
         /// What standard Ethernet carries over either IP version.
         const ETHERNET_PACKET: usize = 1452;
         let local = self.address_on(path)?;
-        // The peer's data address is not known yet, so its management address stands in. That
-        // may be on a network which this socket cannot reach.
+        // The peer's data address is not known yet, so use its management address. That may
+        // be on a network which this socket cannot reach.
         let max_packet = self.packet_between(local.ip(), path.peer.to_canonical());
         let max_packet = max_packet.unwrap_or(ETHERNET_PACKET.min(self.max_packet));
         // The C++ library has no ARP: it sends its frames to this MAC address.
@@ -197,11 +196,8 @@ unsafe impl Transport for Udp {
         let max_packet = self.packet_between(destination.ends.0, peer.ip());
         let max_packet = max_packet.map_err(|cause| self.no_route(peer, cause))?;
         let source = address::source(peer.ip(), peer.port());
-        let mut route = Route::new(self.routes.open(destination), source, max_packet);
-        if path.classic {
-            route.source_mask = Source::ANY_PORT;
-        }
-        Ok(route)
+        let id = self.routes.open(destination.ends, destination);
+        Ok(Route::udp(id, source, max_packet, path))
     }
 
     fn close_route(&mut self, route: RouteId) {

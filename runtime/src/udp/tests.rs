@@ -1,6 +1,6 @@
 use std::process::Command;
 
-use erpc_net_core::transport::EthernetInfo;
+use erpc_net_core::transport::{EthernetInfo, Source};
 use socket2::SockRef;
 
 use super::*;
@@ -110,10 +110,10 @@ fn a_failing_peer_holds_up_no_other_and_is_reported_once() {
     let (_peer, bad) = plain_peer(&mut a, V4);
     // The kernel refuses to send to port 0.
     let mut broken = a
-        .destination(&path(V4, V4), a.routes.get(bad.id).ends.1)
+        .destination(&path(V4, V4), a.routes[bad.id.0 as usize].ends.1)
         .unwrap();
     broken.address = SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into();
-    a.routes.open(broken);
+    a.routes.open(broken.ends, broken);
 
     let sent = payloads([46]);
     let packets = [bad, bad, good, bad, good].map(|route| packet(route.id, &sent[0]));

@@ -1,12 +1,13 @@
 //! Sending packets with as few and as cheap system calls as they allow.
 
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::RawFd;
 use std::{io, mem};
 
-use erpc_net_core::transport::{Segment, TransportError, TxPacket};
+use erpc_net_core::transport::{RouteTable, Segment, TransportError, TxPacket};
+use socket2::SockAddr;
 
 use super::control::Control;
-use super::routes::{Destination, Routes};
 use super::{Counters, MAX_DATAGRAM};
 
 /// The most packets in one system call, which is also the most that every kernel with GSO cuts
@@ -14,6 +15,20 @@ use super::{Counters, MAX_DATAGRAM};
 const BATCH: usize = 64;
 /// Segments this short are copied together: the kernel takes longer over one more `iovec`.
 const SHORT: usize = 128;
+
+/// Our address and the peer's. Sessions with the same ends share a route.
+type Ends = (IpAddr, SocketAddr);
+pub(super) type Routes = RouteTable<Ends, Destination>;
+
+/// All that sending to one peer needs.
+pub(super) struct Destination {
+    pub ends: Ends,
+    /// The peer, in the socket's own address family.
+    pub address: SockAddr,
+    /// The control messages that go with every datagram.
+    pub control: Control,
+    pub gso: bool,
+}
 
 /// Scratch space for a system call. No vector outgrows its first capacity, so pointers into them
 /// hold for the call.
@@ -68,13 +83,13 @@ impl Sender {
                 }
                 Err(error) => error,
             };
-            let destination = routes.get(first.route);
+            let destination = &routes[first.route.0 as usize];
             let run = run_length(destination, batch);
             match error.raw_os_error() {
                 Some(libc::EAGAIN | libc::EINTR) => break,
                 // The device has no checksum offload, or the path's MTU has shrunk.
                 Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE) if run > 1 => {
-                    routes.turn_gso_off(first.route);
+                    routes[first.route.0 as usize].gso = false;
                     count.gso_fallbacks += 1;
                 }
                 code => {
@@ -102,7 +117,7 @@ impl Sender {
         if let [packet] = batch
             && let Destination {
                 address, control, ..
-            } = routes.get(packet.route)
+            } = &routes[packet.route.0 as usize]
             && packet.body.is_empty()
             && !packet.ecn_capable
             && control.len == 0
@@ -121,7 +136,7 @@ impl Sender {
         self.copies.clear();
         let mut rest = batch;
         while let Some(first) = rest.first() {
-            let destination = routes.get(first.route);
+            let destination = &routes[first.route.0 as usize];
             let run;
             (run, rest) = rest.split_at(run_length(destination, rest));
             // SAFETY: our caller says that the segments are readable.

@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow, bail};
 use bitflags::Flags;
 use erpc::Config;
 use erpc::congestion::{Dcqcn, Timely};
+use erpc::transport::setting;
 
 use crate::units;
 
@@ -49,51 +50,52 @@ fn fields(config: &mut Config) -> [(&'static str, Field<'_>); 19] {
 
 /// Sets the field of `config` that `key` names. The endpoint checks its range.
 pub fn set(config: &mut Config, key: &str, value: &str) -> Result<()> {
-    let key = key.replace('-', "_");
-    let result = match key.as_str() {
-        "extensions" => flags(value).map(|flags| config.extensions = flags),
-        "optimizations" => flags(value).map(|flags| config.optimizations = flags),
-        "tx_batch" => units::count(value).map(|count| config.tx_batch = Some(count)),
-        "congestion" | "cc" => congestion(config, value),
+    let key = setting::key(key);
+    assign(config, &key, value).map_err(|problem| anyhow!("setting `{key}`: {problem}"))
+}
+
+fn assign(config: &mut Config, key: &str, value: &str) -> Result<()> {
+    match key {
+        "extensions" => config.extensions = flags(value)?,
+        "optimizations" => config.optimizations = flags(value)?,
+        "tx_batch" => config.tx_batch = Some(units::count(value)?),
+        "congestion" | "cc" => congestion(config, value)?,
         _ => {
             let fields = fields(config);
             let known = fields.each_ref().map(|field| field.0).join(", ");
             match fields.into_iter().find(|field| field.0 == key) {
-                Some((_, Field::Count(field))) => units::count(value).map(|count| *field = count),
-                Some((_, Field::Size(field))) => units::size(value).map(|size| *field = size),
-                Some((_, Field::Time(field))) => units::duration(value).map(|time| *field = time),
+                Some((_, Field::Count(field))) => *field = units::count(value)?,
+                Some((_, Field::Size(field))) => *field = units::size(value)?,
+                Some((_, Field::Time(field))) => *field = units::duration(value)?,
                 None => bail!(
-                    "no setting is called `{key}`: use {known}, tx_batch, congestion, extensions or optimizations"
+                    "unknown; the settings are {known}, tx_batch, congestion, extensions and optimizations"
                 ),
             }
         }
-    };
-    result.map_err(|problem| anyhow!("setting `{key}`: {problem}"))
+    }
+    Ok(())
 }
 
-fn congestion(config: &mut Config, name: &str) -> Result<(), String> {
+fn congestion(config: &mut Config, name: &str) -> Result<()> {
     config.congestion = match name {
         "none" | "off" => None,
         "timely" => Some(Arc::new(Timely::default())),
         "dcqcn" => Some(Arc::new(Dcqcn::default())),
-        _ => return Err(format!("`{name}` is not none, timely or dcqcn")),
+        _ => bail!("must be none, timely or dcqcn, not `{name}`"),
     };
     Ok(())
 }
 
 /// A list such as `control,heartbeats`, `none` or `all,-packing`. One that starts with a removal
 /// starts from all.
-fn flags<F: Flags>(list: &str) -> Result<F, String> {
+fn flags<F: Flags>(list: &str) -> Result<F> {
     let mut flags = if list.starts_with('-') {
         F::all()
     } else {
         F::empty()
     };
     for item in list.split(',') {
-        let name = item
-            .trim_start_matches('-')
-            .replace('-', "_")
-            .to_uppercase();
+        let name = setting::key(item.trim_start_matches('-')).to_uppercase();
         let flag = match name.as_str() {
             "ALL" => F::all(),
             "NONE" => F::empty(),
@@ -102,7 +104,10 @@ fn flags<F: Flags>(list: &str) -> Result<F, String> {
                     .iter()
                     .map(|flag| flag.name().to_lowercase())
                     .collect();
-                format!("`{item}` is not all, none or one of {}", known.join(", "))
+                anyhow!(
+                    "must be all, none or among {}, not `{item}`",
+                    known.join(", ")
+                )
             })?,
         };
         flags.set(flag, !item.starts_with('-'));
@@ -116,36 +121,56 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn settings_are_set_by_name() {
+    /// The settings that result from `KEY=VALUE`, as text that can be compared.
+    fn after(assignment: &str) -> Result<String> {
+        let (key, value) = assignment.split_once('=').unwrap();
         let mut config = Config::default();
-        for (key, value) in [
-            ("max-message", "1MiB"),
-            ("rto", "2ms"),
-            ("extensions", "-packing"),
-            ("cc", "none"),
-        ] {
-            set(&mut config, key, value).unwrap();
-        }
-        assert_eq!(
-            (config.max_message, config.rto),
-            (1 << 20, Duration::from_millis(2))
-        );
-        assert_eq!(config.extensions, Extensions::all() - Extensions::PACKING);
-        assert!(config.congestion.is_none());
+        set(&mut config, key, value).map(|()| format!("{config:?}"))
     }
 
     #[test]
-    fn a_refusal_names_the_setting() {
-        for (key, value) in [
-            ("credit", "1"),
-            ("credits", "many"),
-            ("extensions", "magic"),
-        ] {
-            let error = set(&mut Config::default(), key, value)
-                .unwrap_err()
-                .to_string();
-            assert!(error.contains(&format!("`{key}`")), "{error}");
+    fn every_spelling_has_its_meaning() {
+        type Change = fn(&mut Config);
+        let table: [(&str, Change); _] = [
+            (
+                "max-message=1MiB;max_message=1M;max_message= 1 m ;max_message=+1,048,576",
+                |config| config.max_message = 1 << 20,
+            ),
+            ("mtu=2kB;mtu=2KB;mtu=2e3;mtu=2_000B", |config| {
+                config.mtu = 2000;
+            }),
+            (
+                "max_sessions=20k;max-sessions=20,000;max_sessions=+20000",
+                |config| config.max_sessions = 20_000,
+            ),
+            ("tx-batch=1Ki", |config| config.tx_batch = Some(1024)),
+            (
+                "rto=2ms;rto=0.002;rto=2e-3s;rto=.002s;rto=2000µs;rto=1ms 1000us",
+                |config| config.rto = Duration::from_millis(2),
+            ),
+            ("extensions=-packing;extensions=all,-PACKING", |config| {
+                config.extensions = Extensions::all() - Extensions::PACKING;
+            }),
+            ("cc=none;congestion=off", |config| config.congestion = None),
+        ];
+        for (spellings, change) in table {
+            let mut expected = Config::default();
+            change(&mut expected);
+            assert_ne!(format!("{expected:?}"), format!("{:?}", Config::default()));
+            for spelling in spellings.split(';') {
+                assert_eq!(after(spelling).unwrap(), format!("{expected:?}"));
+            }
         }
+    }
+
+    #[test]
+    fn a_refusal_names_the_setting_and_the_value() {
+        for key in ["credits", "mtu", "rto", "cc", "extensions"] {
+            let error = after(&format!("{key}=magic")).unwrap_err().to_string();
+            assert!(error.contains(&format!("`{key}`")), "{error}");
+            assert!(error.contains("`magic`"), "{error}");
+        }
+        let error = after("credit=1").unwrap_err().to_string();
+        assert!(error.contains("`credit`") && error.contains("credits"));
     }
 }

@@ -2,37 +2,26 @@
 
 use std::time::Duration;
 
+use erpc::transport::setting::{self, Problem};
+
 /// Bytes: `32`, `7.9MB`, `8MiB`, `64k`. A unit that ends in a plain `B` is decimal; others are
 /// powers of 1024.
-pub fn size(text: &str) -> Result<usize, String> {
-    let text = text.trim();
-    let units = parse_size::Config::new();
-    let units = if text.ends_with(['b', 'B']) {
-        units.with_decimal()
+pub fn size(text: &str) -> Result<usize, Problem> {
+    if text.trim_end().ends_with(['b', 'B']) {
+        setting::decimal(text)
     } else {
-        units.with_binary()
-    };
-    let bytes = units
-        .parse_size(text)
-        .ok()
-        .and_then(|bytes| bytes.try_into().ok());
-    bytes.ok_or_else(|| format!("`{text}` is not a size such as 32, 64k or 8MiB"))
+        setting::parse(text)
+    }
 }
 
 /// A count, with any separators: `20000`, `20,000`, `20k`.
-pub fn count(text: &str) -> Result<usize, String> {
-    let count = parse_size::parse_size(text.replace(',', "")).ok();
-    let count = count.and_then(|count| count.try_into().ok());
-    count.ok_or_else(|| format!("`{text}` is not a whole number"))
+pub fn count(text: &str) -> Result<usize, Problem> {
+    setting::decimal(text)
 }
 
 /// A time: `500ms`, `2s`, `1.5s`, `50us`. A bare number is seconds.
-pub fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = match text.trim().parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => humantime::parse_duration(&text.replace(['µ', 'μ'], "u")).ok(),
-    };
-    parsed.ok_or_else(|| format!("`{text}` is not a time such as 500ms or 2s"))
+pub fn duration(text: &str) -> Result<Duration, Problem> {
+    setting::parse(text)
 }
 
 /// A probability below 1: `0.001`, `1e-3` or `0.1%`.

@@ -1,4 +1,4 @@
-//! ARP (RFC 826): its frames, and the neighbours that a port has asked about.
+//! The ARP cache: the neighbours that a port has asked about.
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
@@ -6,70 +6,16 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use erpc_net_core::transport::arp::{Host, Mac};
+
 use crate::eal::lock;
-
-pub type Mac = [u8; 6];
-
-/// The EtherType, then Ethernet and IPv4 with the sizes of their addresses.
-const PREAMBLE: [u8; 8] = [0x08, 0x06, 0, 1, 0x08, 0, 6, 4];
-const REQUEST: u8 = 1;
-const REPLY: u8 = 2;
 
 const RETRY: Duration = Duration::from_millis(100);
 const TRIES: u32 = 20;
 /// How long an answer is trusted before it is asked for again. It stays in use meanwhile.
 const FRESH: Duration = Duration::from_secs(30);
-/// Peers name the addresses, so the table has a bound.
+/// Peers choose the addresses that we look up, so the table must be bounded.
 const CAPACITY: usize = 65_536;
-
-/// Whether `mac` can be one host's.
-pub fn is_unicast(mac: Mac) -> bool {
-    mac != [0; 6] && mac[0] & 1 == 0
-}
-
-/// A MAC address and the IPv4 address behind it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Host {
-    pub mac: Mac,
-    pub ip: Ipv4Addr,
-}
-
-impl Host {
-    /// The frame that asks who has `ip`. Asking for our own announces it.
-    pub fn request(self, ip: Ipv4Addr) -> [u8; 60] {
-        self.frame(REQUEST, [0xff; 6], Self { mac: [0; 6], ip })
-    }
-
-    pub fn reply(self, asker: Self) -> [u8; 60] {
-        self.frame(REPLY, asker.mac, asker)
-    }
-
-    fn frame(self, operation: u8, to: Mac, target: Self) -> [u8; 60] {
-        let mut frame = [0; 60];
-        frame[..6].copy_from_slice(&to);
-        frame[6..12].copy_from_slice(&self.mac);
-        frame[12..20].copy_from_slice(&PREAMBLE);
-        frame[21] = operation;
-        for (at, host) in [(22, self), (32, target)] {
-            frame[at..at + 6].copy_from_slice(&host.mac);
-            frame[at + 6..at + 10].copy_from_slice(&host.ip.octets());
-        }
-        frame
-    }
-}
-
-/// The sender of an untrusted ARP frame, and the address that it asks for if it is a request.
-pub fn parse(frame: &[u8]) -> Option<(Host, Option<Ipv4Addr>)> {
-    let frame: &[u8; 42] = frame.first_chunk()?;
-    let ip = |at: usize| Ipv4Addr::from(std::array::from_fn::<u8, 4, _>(|i| frame[at + i]));
-    let mac = std::array::from_fn(|i| frame[22 + i]);
-    let asked = match frame[20..22] {
-        [0, REQUEST] => Some(ip(38)),
-        [0, REPLY] => None,
-        _ => return None,
-    };
-    (frame[12..20] == PREAMBLE && is_unicast(mac)).then_some((Host { mac, ip: ip(28) }, asked))
-}
 
 /// What is known of a neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,7 +27,7 @@ pub enum Answer {
 
 struct Entry {
     mac: Option<Mac>,
-    /// When it was last asked or heard.
+    /// When we last sent it a request, or had an ARP frame from it.
     touched: Instant,
     unanswered: u32,
 }
@@ -151,14 +97,6 @@ mod tests {
             mac: [2, 0, 0, 0, 0, n],
             ip: Ipv4Addr::new(192, 0, 2, n),
         }
-    }
-
-    #[test]
-    fn frames_round_trip_and_cut_ones_are_refused() {
-        let request = host(1).request(host(2).ip);
-        assert_eq!(parse(&request), Some((host(1), Some(host(2).ip))));
-        assert_eq!(parse(&host(2).reply(host(1))), Some((host(2), None)));
-        assert!((0..42).all(|len| parse(&request[..len]).is_none()));
     }
 
     #[test]
