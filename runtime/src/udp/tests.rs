@@ -292,3 +292,27 @@ fn offers_and_routes_follow_the_interface_and_refuse_unfit_addresses() {
         assert!(matches!(open(unfit), Err(RouteError::Failed(_))), "{unfit}");
     }
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_packet_that_the_kernel_has_no_room_for_is_refused_and_not_dropped() {
+    private_network(&["link set lo up"]);
+    let queue_limit = |packets| {
+        let arguments = format!("qdisc replace dev lo root pfifo limit {packets}");
+        let status = Command::new("tc").args(arguments.split(' ')).status();
+        assert!(status.unwrap().success());
+    };
+    let (mut a, mut b) = (udp(&[("address", V4)]), udp(&[]));
+    let (route, _) = connect(&mut a, V4, &mut b, V4);
+    // With this option, Linux answers ENOBUFS when the device's queue is full.
+    socket_option::set(&a.socket, libc::SOL_IP, libc::IP_RECVERR, 1).unwrap();
+    let sent = payloads([46]);
+
+    queue_limit(0);
+    // SAFETY: the payload outlives the call.
+    assert_eq!(unsafe { a.transmit(&[packet(route.id, &sent[0])]) }, 0);
+    queue_limit(8);
+    send(&mut a, route.id, &sent);
+    expect(&mut b, &sent);
+    assert_eq!(counter(&a, "tx_errors"), 0);
+}

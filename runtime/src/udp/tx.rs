@@ -86,7 +86,8 @@ impl Sender {
             let destination = &routes[first.route.0 as usize];
             let run = run_length(destination, batch);
             match error.raw_os_error() {
-                Some(libc::EAGAIN | libc::EINTR) => break,
+                // The kernel has no room just now, so the rest are left to be offered again.
+                Some(libc::EAGAIN | libc::ENOBUFS | libc::ENOMEM | libc::EINTR) => break,
                 // The device has no checksum offload, or the path's MTU has shrunk.
                 Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE) if run > 1 => {
                     routes[first.route.0 as usize].gso = false;
