@@ -3,7 +3,8 @@
 use std::ffi::c_ulong;
 use std::io;
 
-/// The most cores that Linux can be built for; `cpu_set_t` stops at 1024.
+/// The most cores that Linux can be built for. The sets of `libc` and `rustix` stop at 1024, and
+/// the kernel refuses to fill one that is too small for the machine.
 const MAX_CORES: usize = 8192;
 const WORD_BITS: usize = c_ulong::BITS as usize;
 
@@ -44,7 +45,7 @@ pub fn pin_to_core(core: usize) -> io::Result<()> {
 /// Lets the calling thread run on `cores` and no others.
 pub(crate) fn restrict_to(cores: &[usize]) -> io::Result<()> {
     let mut mask: Mask = [0; _];
-    // The kernel refuses the empty mask that a core out of range leaves.
+    // A core out of range is left out. If that leaves the mask empty, the kernel refuses it.
     for core in cores.iter().filter(|&&core| core < MAX_CORES) {
         mask[core / WORD_BITS] |= 1 << (core % WORD_BITS);
     }

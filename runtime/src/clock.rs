@@ -40,15 +40,15 @@ impl TscClock {
         (1_000_000_000u64 << SHIFT).checked_div(self.scale)
     }
 
-    /// Measures the counter against the OS clock, for longer if the samples are blurred.
+    /// Measures the counter against the OS clock, for longer if the samples are imprecise.
     fn calibrate() -> Option<Self> {
-        let first = Sample::sharpest();
+        let first = Sample::most_precise();
         let mut clock = None;
         for _ in 0..3 {
             std::thread::sleep(Duration::from_millis(1));
-            let last = Sample::sharpest();
+            let last = Sample::most_precise();
             let ticks = last.ticks.checked_sub(first.ticks)?;
-            let one_part_in = ticks / first.blur.saturating_add(last.blur).max(1);
+            let one_part_in = ticks / first.error.saturating_add(last.error).max(1);
             if one_part_in >= 100 {
                 let nanos = (last.time - first.time).as_nanos();
                 clock = Some(Self {
@@ -93,23 +93,23 @@ struct Sample {
     ticks: u64,
     time: OsInstant,
     /// How far `ticks` may be from the moment of `time`.
-    blur: u64,
+    error: u64,
 }
 
 impl Sample {
     /// The best of several tries, since preemption or a cold cache may stretch any one of them.
-    fn sharpest() -> Self {
+    fn most_precise() -> Self {
         (0..32).fold(Self::take(), |best, _| {
-            std::cmp::min_by_key(best, Self::take(), |sample| sample.blur)
+            std::cmp::min_by_key(best, Self::take(), |sample| sample.error)
         })
     }
 
     fn take() -> Self {
         let before = counter::read_in_order();
         let time = OsInstant::now();
-        let blur = counter::read_in_order().wrapping_sub(before) / 2;
-        let ticks = before.wrapping_add(blur);
-        Self { ticks, time, blur }
+        let error = counter::read_in_order().wrapping_sub(before) / 2;
+        let ticks = before.wrapping_add(error);
+        Self { ticks, time, error }
     }
 }
 
@@ -117,11 +117,11 @@ impl Sample {
 mod counter {
     pub fn is_steady() -> bool {
         let power = x86::cpuid::CpuId::new().get_advanced_power_mgmt_info();
-        // The kernel withdraws a TSC that it has seen drift, or differ between sockets.
+        // The kernel stops listing the TSC once it has seen it drift, or differ between sockets.
         let sources = "/sys/devices/system/clocksource/clocksource0/available_clocksource";
-        let withdrawn = std::fs::read_to_string(sources)
+        let unlisted = std::fs::read_to_string(sources)
             .is_ok_and(|names| !names.split_whitespace().any(|name| name == "tsc"));
-        power.is_some_and(|info| info.has_invariant_tsc()) && !withdrawn
+        power.is_some_and(|info| info.has_invariant_tsc()) && !unlisted
     }
 
     #[inline]

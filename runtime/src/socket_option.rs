@@ -1,4 +1,4 @@
-//! The socket options that `socket2` lacks.
+//! The socket options that `socket2` and `rustix` lack.
 
 use std::ffi::c_int;
 use std::io;

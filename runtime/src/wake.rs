@@ -2,14 +2,16 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::os::fd::{AsRawFd, RawFd};
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Wake;
 use std::time::Duration;
 
-/// Locks data that no panic leaves half changed.
+use rustix::event::{EventfdFlags, eventfd};
+
+/// Locks a mutex and ignores poisoning. Use it only for data that a panic cannot leave invalid.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -24,14 +26,8 @@ pub(crate) struct Alarm {
 
 impl Alarm {
     pub(crate) fn new() -> io::Result<Self> {
-        // SAFETY: the call takes no pointers.
-        let fd = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) };
-        if fd < 0 {
-            return Err(io::Error::last_os_error());
-        }
         Ok(Self {
-            // SAFETY: the descriptor is new, so nothing else owns it.
-            event: unsafe { File::from_raw_fd(fd) },
+            event: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?.into(),
             asleep: AtomicBool::new(false),
             rung: AtomicBool::new(false),
         })
@@ -51,19 +47,20 @@ impl Alarm {
         self.rung.load(Ordering::Relaxed) && self.rung.swap(false, Ordering::SeqCst)
     }
 
-    /// Becomes readable if the alarm is rung between `lie_down` and `get_up`.
+    /// Becomes readable if the alarm is rung between `begin_sleep` and `end_sleep`.
     pub(crate) fn fd(&self) -> RawFd {
         self.event.as_raw_fd()
     }
 
-    /// Announces a sleep, and says whether it may go ahead.
-    pub(crate) fn lie_down(&self) -> bool {
+    /// Marks the thread as asleep. Returns false if the alarm has been rung already, in which
+    /// case the thread must not block.
+    pub(crate) fn begin_sleep(&self) -> bool {
         self.asleep.store(true, Ordering::SeqCst);
         !self.rung.load(Ordering::SeqCst)
     }
 
-    /// Ends a sleep, and empties the descriptor if it may be readable.
-    pub(crate) fn get_up(&self, may_be_readable: bool) {
+    /// Marks the thread as awake, and resets the eventfd if it may have been written.
+    pub(crate) fn end_sleep(&self, may_be_readable: bool) {
         self.asleep.store(false, Ordering::SeqCst);
         if may_be_readable {
             let _ = (&self.event).read(&mut [0; 8]);
@@ -73,23 +70,23 @@ impl Alarm {
     /// Sleeps until rung, until `fd` is readable, or for `timeout`.
     pub(crate) fn sleep(&self, fd: RawFd, timeout: Duration) {
         let mut fds = self.watch(fd);
-        if self.lie_down() {
+        if self.begin_sleep() {
             wait(&mut fds, timeout);
         }
-        self.get_up(fds[0].revents != 0);
+        self.end_sleep(fds[0].revents != 0);
     }
 
-    /// A [`sleep`](Self::sleep) that any of several alarms and descriptors ends.
+    /// Like [`sleep`](Self::sleep), but any one of several alarms and descriptors ends it.
     pub(crate) fn sleep_together(sleepers: &[(&Self, RawFd)], timeout: Duration) {
         let mut fds: Vec<_> = sleepers
             .iter()
             .map(|(alarm, fd)| alarm.watch(*fd))
             .collect();
-        if sleepers.iter().all(|(alarm, _)| alarm.lie_down()) {
+        if sleepers.iter().all(|(alarm, _)| alarm.begin_sleep()) {
             wait(fds.as_flattened_mut(), timeout);
         }
         for ((alarm, _), [own, _]) in sleepers.iter().zip(fds) {
-            alarm.get_up(own.revents != 0);
+            alarm.end_sleep(own.revents != 0);
         }
     }
 

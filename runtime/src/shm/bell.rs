@@ -1,7 +1,7 @@
 //! One word that an endpoint polls in place of all its idle peers.
 //!
-//! Every peer can write it, so it is only a hint: what it says is checked, and what it fails to say
-//! arrives by socket a little later.
+//! Every peer can write it, so it is only a hint: a set bit is checked against the rings, and a
+//! wake-up whose bit was wiped arrives by socket a little later.
 
 use std::fs::File;
 use std::io;
@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::memory::{self, Shared};
 
-/// Bit `n` below this says that a parked peer whose index is `n` modulo this has sent a packet.
+/// Parked peers fall into this many groups, by their index modulo this. Bit `n` says that a peer
+/// of group `n` has sent a packet.
 pub(super) const GROUPS: usize = 62;
 /// A peer has sent a greeting.
 pub(super) const GREETING: u64 = 1 << 62;

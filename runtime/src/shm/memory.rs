@@ -1,11 +1,13 @@
 //! Shared memory that has no name, and that a peer cannot take away.
 
-use std::ffi::{CStr, c_int};
+use std::ffi::CStr;
 use std::fs::File;
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::io;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
-use std::{io, mem};
+
+use rustix::fs::{self, MemfdFlags, SealFlags};
+use rustix::mm::{self, MapFlags, ProtFlags};
 
 /// A mapping that another process may write at any time. So it is only ever accessed through
 /// atomics and raw copies, never through a reference to plain bytes.
@@ -17,19 +19,10 @@ pub(super) struct Shared {
 // SAFETY: a mapping belongs to the process, not to a thread, and this value alone owns it.
 unsafe impl Send for Shared {}
 
-/// The result of a C call that returns -1 and sets `errno` on failure.
-pub(super) fn checked(result: c_int) -> io::Result<c_int> {
-    match result {
-        -1 => Err(io::Error::last_os_error()),
-        _ => Ok(result),
-    }
-}
-
 /// A zeroed memory file whose size may yet be sealed. The kernel frees it with its last user.
 pub(super) fn unsealed_file(name: &CStr, len: usize) -> io::Result<File> {
-    let flags = libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING;
-    // SAFETY: `name` is a C string, and nothing else owns the new descriptor.
-    let file = unsafe { File::from_raw_fd(checked(libc::memfd_create(name.as_ptr(), flags))?) };
+    let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
+    let file = File::from(fs::memfd_create(name, flags)?);
     file.set_len(len as u64)?;
     Ok(file)
 }
@@ -37,39 +30,27 @@ pub(super) fn unsealed_file(name: &CStr, len: usize) -> io::Result<File> {
 /// A zeroed memory file whose size can never change.
 pub(super) fn sealed_file(name: &CStr, len: usize) -> io::Result<File> {
     let file = unsealed_file(name, len)?;
-    let seals = libc::F_SEAL_SHRINK | libc::F_SEAL_GROW | libc::F_SEAL_SEAL;
-    // SAFETY: the command takes an integer and touches no memory.
-    checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_ADD_SEALS, seals) })?;
+    fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
     Ok(file)
 }
 
 impl Shared {
     /// Maps all of a file that may have come from a peer, if its length `fits`.
     pub fn map(file: &File, fits: impl Fn(usize) -> bool) -> io::Result<Self> {
-        let fd = file.as_raw_fd();
-        // SAFETY: the command touches no memory.
-        let seals = checked(unsafe { libc::fcntl(fd, libc::F_GET_SEALS) })?;
-        // SAFETY: the structure is plain integers, and the kernel writes no more than it.
-        let kind = unsafe {
-            let mut system: libc::statfs = mem::zeroed();
-            checked(libc::fstatfs(fd, &mut system))?;
-            system.f_type
-        };
-        // The length counts only now that the seals are known.
+        let sealed = fs::fcntl_get_seals(file)?.contains(SealFlags::SHRINK);
+        let on_tmpfs = fs::fstatfs(file)?.f_type as u64 == libc::TMPFS_MAGIC as u64;
+        // The length is read after the seals, so that the file cannot shrink in between.
         let len = usize::try_from(file.metadata()?.len()).unwrap_or(0);
         // Shrinking the file would make our next access a SIGBUS. So might a hole punched in a
         // file of hugepages, which no seal that allows writing prevents.
-        if seals & libc::F_SEAL_SHRINK == 0 || kind as u64 != libc::TMPFS_MAGIC as u64 || !fits(len)
-        {
+        if !sealed || !on_tmpfs || !fits(len) {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: the kernel picks an unused address, so no existing memory changes.
-        let start = unsafe { libc::mmap(ptr::null_mut(), len, access, libc::MAP_SHARED, fd, 0) };
-        match NonNull::new(start.cast()) {
-            Some(first) if start != libc::MAP_FAILED => Ok(Self { start: first, len }),
-            _ => Err(io::Error::last_os_error()),
-        }
+        let start = unsafe { mm::mmap(ptr::null_mut(), len, access, MapFlags::SHARED, file, 0) }?;
+        let start = NonNull::new(start.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
+        Ok(Self { start, len })
     }
 
     pub fn len(&self) -> usize {
@@ -98,6 +79,6 @@ impl Shared {
 impl Drop for Shared {
     fn drop(&mut self) {
         // SAFETY: this is exactly the range that `map` mapped, and no borrow of it outlives us.
-        unsafe { libc::munmap(self.start.as_ptr().cast(), self.len) };
+        let _ = unsafe { mm::munmap(self.start.as_ptr().cast(), self.len) };
     }
 }

@@ -55,9 +55,10 @@ pub struct Shm {
     bell_file: File,
     poller: Poller,
     listener: Watched,
-    strangers: Vec<setup::Stranger>,
-    /// How many more times the bell may make a poll look at the sockets.
-    greetings_owed: usize,
+    pending: Vec<setup::Pending>,
+    /// How many peers we have greeted that may yet ring the bell for their own greeting. Each
+    /// such ring costs a poll a system call, so no more than this many are acted on.
+    greetings_expected: usize,
     /// Whether the last caller was refused for lack of resources.
     exhausted: bool,
     fault: Option<TransportError>,
@@ -99,24 +100,23 @@ impl Shm {
             counters: Counters::default(),
             config,
             name,
-            // SAFETY: the call has no arguments and cannot fail.
-            user: unsafe { libc::geteuid() },
+            user: rustix::process::geteuid().as_raw(),
             bell_file,
-            listener: poller.listen(name, setup::DOOR)?,
+            listener: poller.listen(name, setup::LISTENER)?,
             poller,
-            strangers: Vec::new(),
-            greetings_owed: 0,
+            pending: Vec::new(),
+            greetings_expected: 0,
             exhausted: false,
             fault: None,
         })
     }
 
-    /// Acts on the bell, and leaves it saying `bits`.
+    /// Replaces the bell's bits with `bits`, and acts on those that peers had set.
     #[cold]
     fn answer_bell(&mut self, bits: u64) {
         let rung = self.bell.replace(bits);
-        if rung & bell::GREETING != 0 && self.greetings_owed > 0 {
-            self.greetings_owed -= 1;
+        if rung & bell::GREETING != 0 && self.greetings_expected > 0 {
+            self.greetings_expected -= 1;
             self.serve_sockets();
         }
         self.table.unpark_groups(rung);

@@ -77,7 +77,7 @@ impl Outbound {
     fn nudge(&mut self, ticket: u64) {
         // A nudge always ends the parking, so one for each ticket is enough.
         if std::mem::replace(&mut self.nudged, ticket) != ticket {
-            self.socket.nudge();
+            self.socket.wake();
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Linking to peers and letting go of them: all of the transport's slow path.
+//! Connecting to peers and disconnecting from them: the transport's slow path.
 //!
 //! Both sides do the same. On opening a route, each connects to the other's socket and greets it
 //! with the ring that it will write. The client has the server's greeting by the time it opens its
@@ -16,17 +16,17 @@ use super::peer::{Inbound, Outbound};
 use super::ring::{Consumer, Producer};
 use super::socket::{Greeting, Name, Watched};
 
-/// The token of the listener and of every [`Stranger`]. A peer's sockets have its index.
-pub(super) const DOOR: u64 = u64::MAX;
+/// The token of the listener and of [`Pending`] connections. A peer's token is its index.
+pub(super) const LISTENER: u64 = u64::MAX;
 /// The most connections accepted at a time, and the most kept waiting for their greetings.
-const STRANGERS: usize = 32;
+const MAX_PENDING: usize = 32;
 /// How long a caller is kept that has sent no greeting, or to which no route is opened.
 pub(super) const UNCLAIMED: Duration = Duration::from_secs(5);
 /// The time between tries to replace a ring that the peer let go of while our route is open.
 const RETRY: Duration = Duration::from_millis(100);
 
-/// A connection whose greeting has yet to come.
-pub(super) struct Stranger {
+/// An accepted connection whose greeting has not arrived yet.
+pub(super) struct Pending {
     socket: Watched,
     due: Option<Instant>,
 }
@@ -81,7 +81,7 @@ impl Shm {
             let (ring, file) = Producer::new(self.config.ring_size)?;
             socket.greet(self.name, &file, &self.bell_file)?;
             self.table.peers[index].outbound = Some(Outbound::new(ring, socket, user));
-            self.greetings_owed += 1;
+            self.greetings_expected += 1;
         }
         Ok(())
     }
@@ -101,22 +101,22 @@ impl Shm {
         self.table.unpark(index);
     }
 
-    /// Deals with a bounded amount of what the sockets have to say.
+    /// Handles a bounded number of socket events.
     pub(super) fn serve_sockets(&mut self) {
-        let mut knocked = false;
+        let mut has_callers = false;
         for token in self.poller.ready() {
             match token {
-                DOOR => knocked = true,
-                index => self.hear(index as usize),
+                LISTENER => has_callers = true,
+                index => self.on_peer_socket(index as usize),
             }
         }
-        if knocked {
-            self.answer_door();
+        if has_callers {
+            self.accept_callers();
         }
     }
 
-    /// A peer has nudged us or hung up.
-    fn hear(&mut self, index: usize) {
+    /// Handles a wake-up or a hang-up from a peer.
+    fn on_peer_socket(&mut self, index: usize) {
         let peer = &mut self.table.peers[index];
         peer.outbound
             .take_if(|outbound| !outbound.socket.is_alive());
@@ -135,10 +135,10 @@ impl Shm {
         }
     }
 
-    fn answer_door(&mut self) {
-        for _ in 0..STRANGERS {
-            match self.listener.accept(DOOR) {
-                Ok(socket) => self.strangers.push(Stranger { socket, due: None }),
+    fn accept_callers(&mut self) {
+        for _ in 0..MAX_PENDING {
+            match self.listener.accept(LISTENER) {
+                Ok(socket) => self.pending.push(Pending { socket, due: None }),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 Err(error) => {
                     self.refuse(&error);
@@ -146,15 +146,15 @@ impl Shm {
                 }
             }
         }
-        for stranger in std::mem::take(&mut self.strangers) {
-            let user = self.allowed_user(&stranger.socket);
-            let result = match user.and_then(|user| Ok((user, stranger.socket.greeting()?))) {
-                Ok((user, greeting)) => self.adopt(stranger.socket, user, &greeting),
+        for caller in std::mem::take(&mut self.pending) {
+            let user = self.allowed_user(&caller.socket);
+            let result = match user.and_then(|user| Ok((user, caller.socket.greeting()?))) {
+                Ok((user, greeting)) => self.adopt(caller.socket, user, &greeting),
                 Err(error)
                     if error.kind() == io::ErrorKind::WouldBlock
-                        && self.strangers.len() < STRANGERS =>
+                        && self.pending.len() < MAX_PENDING =>
                 {
-                    self.strangers.push(stranger);
+                    self.pending.push(caller);
                     Ok(())
                 }
                 Err(error) => Err(error),
@@ -207,10 +207,11 @@ impl Shm {
         Ok(())
     }
 
-    /// Looks after one peer per tick, so that the cost does not grow with their number.
+    /// Drops callers that never sent a greeting, and checks one peer for a timeout, a missed
+    /// wake-up or a lost ring. One peer per tick keeps the cost the same for any number of them.
     pub(super) fn sweep(&mut self, now: Instant) {
-        self.strangers
-            .retain_mut(|stranger| !has_waited(&mut stranger.due, now, UNCLAIMED));
+        self.pending
+            .retain_mut(|caller| !has_waited(&mut caller.due, now, UNCLAIMED));
         let Some(index) = (self.tick as usize).checked_rem(self.table.peers.len()) else {
             return;
         };

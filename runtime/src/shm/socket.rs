@@ -2,17 +2,21 @@
 //!
 //! Names are abstract, so they vanish with their process. Nothing here blocks.
 
-use std::ffi::c_int;
 use std::fs::File;
-use std::io::{self, IoSlice, Read};
-use std::mem;
+use std::io::{self, IoSlice, IoSliceMut, Read};
+use std::mem::MaybeUninit;
 use std::net::Shutdown;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 
-use socket2::{Domain, MsgHdr, SockAddr, Socket, Type};
+use rustix::event::Timespec;
+use rustix::event::epoll::{self, Event, EventData, EventFlags};
+use rustix::net::{
+    self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags,
+};
+use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::memory::checked;
 use crate::socket_option;
 
 /// Names the layout of greetings, rings and bells.
@@ -46,22 +50,8 @@ pub(super) struct Greeting {
     pub bell: File,
 }
 
-/// A control message that carries two descriptors.
-#[repr(C)]
-struct Rights {
-    header: libc::cmsghdr,
-    fds: [RawFd; 2],
-}
-
-impl Rights {
-    fn new(fds: [RawFd; 2]) -> Self {
-        // SAFETY: the header is plain integers.
-        let mut header: libc::cmsghdr = unsafe { mem::zeroed() };
-        header.cmsg_len = size_of::<Self>() as _;
-        (header.cmsg_level, header.cmsg_type) = (libc::SOL_SOCKET, libc::SCM_RIGHTS);
-        Self { header, fds }
-    }
-}
+/// Room for the control message that carries a greeting's two descriptors.
+const CONTROL_SPACE: usize = rustix::cmsg_space!(ScmRights(2));
 
 /// An epoll instance, readable while any of its sockets is.
 #[derive(Clone)]
@@ -69,38 +59,25 @@ pub(super) struct Poller(Arc<OwnedFd>);
 
 impl Poller {
     pub fn new() -> io::Result<Self> {
-        // SAFETY: nothing else owns the new descriptor.
-        let fd =
-            unsafe { OwnedFd::from_raw_fd(checked(libc::epoll_create1(libc::EPOLL_CLOEXEC))?) };
-        Ok(Self(Arc::new(fd)))
+        Ok(Self(Arc::new(epoll::create(epoll::CreateFlags::CLOEXEC)?)))
     }
 
     pub fn fd(&self) -> RawFd {
         self.0.as_raw_fd()
     }
 
-    /// The tokens of some of the sockets that have news.
+    /// The tokens of up to 16 sockets that are readable or have hung up.
     pub fn ready(&self) -> impl Iterator<Item = u64> + use<> {
-        let mut events = [libc::epoll_event { events: 0, u64: 0 }; 16];
-        // SAFETY: the kernel writes no more entries than it is told there are.
-        let count =
-            unsafe { libc::epoll_wait(self.fd(), events.as_mut_ptr(), events.len() as _, 0) };
-        events
-            .into_iter()
-            .take(count.max(0) as usize)
-            .map(|event| event.u64)
-    }
-
-    fn control(&self, operation: c_int, socket: &Socket, token: u64) -> io::Result<()> {
-        let events = libc::EPOLLIN as u32;
-        let mut event = libc::epoll_event { events, u64: token };
-        // SAFETY: the kernel only reads the one event.
-        checked(unsafe { libc::epoll_ctl(self.fd(), operation, socket.as_raw_fd(), &mut event) })
-            .map(drop)
+        let mut events = [Event {
+            flags: EventFlags::empty(),
+            data: EventData::new_u64(0),
+        }; 16];
+        let count = epoll::wait(&self.0, &mut events, Some(&Timespec::default())).unwrap_or(0);
+        events.into_iter().take(count).map(|event| event.data.u64())
     }
 
     fn watch(&self, socket: Socket, token: u64) -> io::Result<Watched> {
-        self.control(libc::EPOLL_CTL_ADD, &socket, token)?;
+        epoll::add(&self.0, &socket, EventData::new_u64(token), EventFlags::IN)?;
         let poller = self.clone();
         Ok(Watched { socket, poller })
     }
@@ -131,8 +108,8 @@ pub(super) struct Watched {
 
 impl Watched {
     pub fn set_token(&self, token: u64) -> io::Result<()> {
-        self.poller
-            .control(libc::EPOLL_CTL_MOD, &self.socket, token)
+        let (poller, token) = (&self.poller.0, EventData::new_u64(token));
+        Ok(epoll::modify(poller, &self.socket, token, EventFlags::IN)?)
     }
 
     pub fn accept(&self, token: u64) -> io::Result<Self> {
@@ -142,56 +119,45 @@ impl Watched {
         self.poller.watch(socket, token)
     }
 
-    /// The effective user at the other end, by the kernel's word.
+    /// The effective user at the other end, as the kernel reports it.
     pub fn user(&self) -> io::Result<u32> {
+        // A peer in another PID namespace has process id 0, which `rustix` cannot represent.
         let [_pid, uid, _gid] =
             socket_option::get(&self.socket, libc::SOL_SOCKET, libc::SO_PEERCRED)?;
         Ok(uid)
     }
 
     pub fn greet(&self, name: Name, ring: &File, bell: &File) -> io::Result<()> {
-        let rights = Rights::new([ring.as_raw_fd(), bell.as_raw_fd()]);
-        // SAFETY: the structure is integers with no padding between them.
-        let control = unsafe { &*(&raw const rights).cast::<[u8; size_of::<Rights>()]>() };
-        let text = name.encode();
+        let (text, files) = (name.encode(), [ring.as_fd(), bell.as_fd()]);
+        let mut space = [MaybeUninit::uninit(); CONTROL_SPACE];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        control.push(SendAncillaryMessage::ScmRights(&files));
         let text = [IoSlice::new(text.as_flattened())];
-        let message = MsgHdr::new().with_buffers(&text).with_control(control);
-        self.socket.sendmsg(&message, libc::MSG_NOSIGNAL).map(drop)
+        net::sendmsg(&self.socket, &text, &mut control, SendFlags::NOSIGNAL)?;
+        Ok(())
     }
 
     pub fn greeting(&self) -> io::Result<Greeting> {
-        let (mut text, mut rights) = ([0u8; 16], Rights::new([-1; 2]));
-        let mut piece = libc::iovec {
-            iov_base: text.as_mut_ptr().cast(),
-            iov_len: text.len(),
+        let (mut text, mut space) = ([0; 16], [MaybeUninit::uninit(); CONTROL_SPACE]);
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let (pieces, flags) = (&mut [IoSliceMut::new(&mut text)], RecvFlags::CMSG_CLOEXEC);
+        net::recvmsg(&self.socket, pieces, &mut control, flags)?;
+        let Some(RecvAncillaryMessage::ScmRights(fds)) = control.drain().next() else {
+            return Err(io::ErrorKind::InvalidData.into());
         };
-        // SAFETY: all zeros is a valid header, and then it gives our two buffers with their sizes.
-        checked(unsafe {
-            let mut message: libc::msghdr = mem::zeroed();
-            (message.msg_iov, message.msg_iovlen) = (&raw mut piece, 1);
-            message.msg_control = (&raw mut rights).cast();
-            message.msg_controllen = size_of::<Rights>() as _;
-            libc::recvmsg(
-                self.socket.as_raw_fd(),
-                &mut message,
-                libc::MSG_CMSG_CLOEXEC,
-            ) as c_int
-        })?;
-        let are_rights = rights.header.cmsg_type == libc::SCM_RIGHTS;
-        // SAFETY: the kernel replaced each -1 only with a descriptor that it has just given us.
-        let own = |fd| (are_rights && fd >= 0).then(|| unsafe { File::from_raw_fd(fd) });
-        match (Name::decode(&text), rights.fds.map(own)) {
-            (Some(name), [Some(ring), Some(bell)]) => Ok(Greeting { name, ring, bell }),
+        let mut files = fds.map(File::from);
+        match (Name::decode(&text), files.next(), files.next()) {
+            (Some(name), Some(ring), Some(bell)) => Ok(Greeting { name, ring, bell }),
             _ => Err(io::ErrorKind::InvalidData.into()),
         }
     }
 
     /// Makes the other end readable. If this fails it is readable already, or gone.
-    pub fn nudge(&self) {
+    pub fn wake(&self) {
         let _ = self.socket.send_with_flags(&[0], libc::MSG_NOSIGNAL);
     }
 
-    /// Discards one nudge, if there is one, and returns whether the other end is still there.
+    /// Discards one wake-up byte, if there is one, and returns whether the other end is open.
     pub fn is_alive(&self) -> bool {
         match (&self.socket).read(&mut [0]) {
             Ok(len) => len > 0,
@@ -204,6 +170,6 @@ impl Drop for Watched {
     fn drop(&mut self) {
         // Closing is not enough while a forked child holds a copy of the descriptor.
         let _ = self.socket.shutdown(Shutdown::Both);
-        let _ = self.poller.control(libc::EPOLL_CTL_DEL, &self.socket, 0);
+        let _ = epoll::delete(&self.poller.0, &self.socket);
     }
 }

@@ -47,7 +47,7 @@ fn assert_prompt(client: &mut Shm, server: &mut Shm, (to_server, to_client): (Ro
 
 /// Greets `victim` in the name of `peer` with a ring of the test's choosing.
 fn greet(peer: &Shm, victim: &Shm, ring: &File) -> Watched {
-    let socket = peer.poller.connect(victim.name, setup::DOOR).unwrap();
+    let socket = peer.poller.connect(victim.name, setup::LISTENER).unwrap();
     socket.greet(peer.name, ring, &peer.bell_file).unwrap();
     socket
 }
@@ -245,14 +245,14 @@ fn a_route_that_one_side_closes_and_reopens_works_again() {
 #[test]
 fn callers_that_no_route_claims_are_let_go_and_can_come_back() {
     let (mut client, mut server) = (shm(), shm());
-    let silent = server.poller.connect(client.name, setup::DOOR).unwrap();
+    let silent = server.poller.connect(client.name, setup::LISTENER).unwrap();
     let to_client = open(&mut server, client.name).unwrap();
     tick(&mut client);
-    assert_eq!((client.table.len(), client.strangers.len()), (1, 1));
+    assert_eq!((client.table.len(), client.pending.len()), (1, 1));
     client
         .maintain(Instant::default() + setup::UNCLAIMED)
         .unwrap();
-    assert_eq!((client.table.len(), client.strangers.len()), (0, 0));
+    assert_eq!((client.table.len(), client.pending.len()), (0, 0));
     until(|| (!silent.is_alive()).then_some(()));
 
     let mut now = Instant::default();
@@ -271,7 +271,7 @@ fn scribbling_harms_only_the_scribbler() {
     let (mut server, mut honest, vandal) = (shm(), shm(), shm());
     let routes = connect(&mut honest, &mut server);
     let to_vandal = open(&mut server, vandal.name).unwrap();
-    let stolen = vandal.listener.accept(setup::DOOR).unwrap();
+    let stolen = vandal.listener.accept(setup::LISTENER).unwrap();
     let Ok(socket::Greeting {
         ring: out, bell, ..
     }) = stolen.greeting()
@@ -399,7 +399,7 @@ fn another_user_is_talked_to_only_if_allowed_and_only_under_its_own_name() {
     let routes = connect(&mut client, &mut server);
     let (_, ring) = Producer::new(64 << 10).unwrap();
     let (poller, name) = (&client.poller, server.name);
-    let impostor = as_other(|| poller.connect(name, setup::DOOR).unwrap());
+    let impostor = as_other(|| poller.connect(name, setup::LISTENER).unwrap());
     impostor
         .greet(client.name, &ring, &guest.bell_file)
         .unwrap();

@@ -57,7 +57,7 @@ async fn sleep(alarm: &Alarm, fd: RawFd, timeout: Duration) -> io::Result<()> {
     let watch = |fd| unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) };
     let watched = [watch(fd)?, watch(alarm.fd())?];
     let mut timer = pin!(tokio::time::sleep(timeout));
-    if alarm.lie_down() {
+    if alarm.begin_sleep() {
         poll_fn(|cx| {
             if watched.iter().any(|fd| fd.poll_read_ready(cx).is_ready()) {
                 return Poll::Ready(());
@@ -68,7 +68,7 @@ async fn sleep(alarm: &Alarm, fd: RawFd, timeout: Duration) -> io::Result<()> {
     } else {
         tokio::task::yield_now().await;
     }
-    alarm.get_up(true);
+    alarm.end_sleep(true);
     Ok(())
 }
 

@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::{io, iter, ptr};
 
+use rustix::net::sockopt;
 use socket2::{Domain, Socket, Type};
 
 use super::UdpConfig;
@@ -57,15 +58,9 @@ pub(super) fn window_packet(buffer: usize) -> usize {
 pub(super) fn path_packet(local: SocketAddr, peer: SocketAddr) -> io::Result<usize> {
     let probe = UdpSocket::bind(local)?;
     probe.connect(peer)?;
-    let ([mtu], headers) = match peer {
-        SocketAddr::V4(_) => (
-            socket_option::get(&probe, libc::SOL_IP, libc::IP_MTU)?,
-            20 + 8,
-        ),
-        SocketAddr::V6(_) => (
-            socket_option::get(&probe, libc::SOL_IPV6, libc::IPV6_MTU)?,
-            40 + 8,
-        ),
+    let (mtu, headers) = match peer {
+        SocketAddr::V4(_) => (sockopt::ip_mtu(&probe)?, 20 + 8),
+        SocketAddr::V6(_) => (sockopt::ipv6_mtu(&probe)?, 40 + 8),
     };
     Ok((mtu as usize).saturating_sub(headers))
 }
