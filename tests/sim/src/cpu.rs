@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use erpc_net_core::{Clock, Instant};
 
-use crate::{Rng, nanos};
+use crate::{Rng, nanos, planted_panic};
 
 /// Interruptions at random times.
 #[derive(Clone, Copy, Debug)]
@@ -70,6 +70,8 @@ struct State {
     /// Work that starts after the next reading of the clock.
     owed: Cell<u64>,
     preemption: RefCell<Staller>,
+    /// How many more readings succeed before one panics.
+    readings_left: Cell<Option<u32>>,
 }
 
 impl Cpu {
@@ -78,12 +80,19 @@ impl Cpu {
             now: Cell::new(now),
             owed: Cell::new(0),
             preemption: RefCell::new(preemption),
+            readings_left: Cell::new(None),
         }))
     }
 
     /// Keeps the endpoint's thread busy, as a slow handler or continuation does.
     pub fn spend(&self, duration: Duration) {
         self.work(nanos(duration));
+    }
+
+    /// Has one reading of the clock end in a [`planted_panic`], after this many that succeed.
+    /// `None` calls that off.
+    pub fn panic_after(&self, readings: Option<u32>) {
+        self.0.readings_left.set(readings);
     }
 
     pub(crate) fn time(&self) -> u64 {
@@ -110,6 +119,12 @@ impl Cpu {
 
 impl Clock for Cpu {
     fn now(&self) -> Instant {
+        if let Some(left) = self.0.readings_left.get() {
+            self.0.readings_left.set(left.checked_sub(1));
+            if left == 0 {
+                planted_panic();
+            }
+        }
         let now = self.time();
         match self.0.owed.take() {
             0 => {}

@@ -16,7 +16,8 @@ use erpc_net_core::{
 use crate::cpu::Staller;
 use crate::events::Alarms;
 use crate::nic::Nic;
-use crate::{Cpu, Datagram, Noise, Plane, Rng, SimTransport, nanos};
+use crate::queues::Queued;
+use crate::{Cpu, Datagram, Link, Noise, Plane, Rng, SimTransport, nanos, survive};
 
 /// Host `n` has its manager at this port plus `2 * n`, and its endpoint at the next.
 const FIRST_PORT: u16 = 31_850;
@@ -64,6 +65,13 @@ pub struct HostConfig {
     pub classic_packet: usize,
     /// The packets that the receive queue holds. Default: 4096.
     pub rx_queue: usize,
+    /// The packets that the transmit queue holds. It drains at the speed of the link, and the
+    /// transport refuses what does not fit. Default: no bound.
+    pub tx_queue: Option<usize>,
+    /// Gives each peer a queue of this many packets, as shared memory does. A packet stays in it
+    /// until the peer has read it or it is lost, and the transport refuses what does not fit.
+    /// Default: no bound.
+    pub route_queue: Option<usize>,
     /// The thread's time for each packet sent or received. Default: 40 ns.
     pub packet_cost: Duration,
     /// And for each of its bytes. Default: 0.
@@ -96,6 +104,8 @@ impl From<Config> for HostConfig {
             max_packet: Properties::CLASSIC_UDP_PACKET,
             classic_packet: Properties::CLASSIC_UDP_PACKET,
             rx_queue: 4096,
+            tx_queue: None,
+            route_queue: None,
             packet_cost: Duration::from_nanos(40),
             nanos_per_byte: 0.0,
             sleeps: false,
@@ -113,11 +123,13 @@ pub(crate) struct Process {
     pub(crate) nic: Rc<RefCell<Nic>>,
     pub(crate) pause: Option<Pause>,
     notices: VecDeque<Notice>,
-    socket: VecDeque<Datagram>,
+    socket: VecDeque<Queued>,
     /// When the manager next has something to do.
     manager_due: u64,
     /// Whether the thread has had nothing to do since its last poll.
     spinning: bool,
+    /// Whether the last poll ended in a panic.
+    was_interrupted: bool,
     rest: u64,
     rests_until: u64,
 }
@@ -129,6 +141,8 @@ pub(crate) struct Host {
     pub(crate) process: Option<Process>,
     pub(crate) cpu: Cpu,
     pub(crate) alarms: Alarms,
+    pub(crate) panics: u64,
+    link: Link,
     waker: Waker,
     delivery: Staller,
     last_delivery: u64,
@@ -139,6 +153,7 @@ impl Host {
     pub(crate) fn new(
         id: HostId,
         config: HostConfig,
+        link: Link,
         now: u64,
         waker: Waker,
         mut rng: Rng,
@@ -151,6 +166,8 @@ impl Host {
             process: None,
             cpu: Cpu::new(now, Staller::new(config.noise.preemption, now, rng.fork())),
             alarms: Alarms::default(),
+            panics: 0,
+            link,
             waker,
             delivery: Staller::new(config.noise.delivery, now, rng.fork()),
             last_delivery: 0,
@@ -165,8 +182,13 @@ impl Host {
 
     pub(crate) fn start(&mut self) {
         let (address, config) = (self.data_address(), &self.config);
-        let transport =
-            SimTransport::new(address, config.clone(), self.cpu.clone(), self.rng.fork());
+        let transport = SimTransport::new(
+            address,
+            config.clone(),
+            self.link,
+            self.cpu.clone(),
+            self.rng.fork(),
+        );
         let mut platform = Platform::new(self.rng.bits());
         platform.memory = (config.memory)();
         platform.waker = Some(self.waker.clone());
@@ -185,6 +207,7 @@ impl Host {
             socket: VecDeque::new(),
             manager_due: u64::MAX,
             spinning: true,
+            was_interrupted: false,
             rest: 0,
             rests_until: 0,
         });
@@ -200,30 +223,34 @@ impl Host {
     }
 
     /// Returns false if the datagram's queue was full.
-    pub(crate) fn deliver(&mut self, datagram: Datagram) -> bool {
+    pub(crate) fn deliver(&mut self, queued: Queued) -> bool {
         let Some(process) = &mut self.process else {
             return true;
         };
-        let (queue, limit) = match datagram.plane() {
+        let (queue, limit) = match queued.datagram.plane() {
             Plane::Data => (&mut process.nic.borrow_mut().rx, self.config.rx_queue),
             Plane::Management => (&mut process.socket, SOCKET_QUEUE),
         };
         let fits = queue.len() < limit;
         if fits {
-            queue.push_back(datagram);
+            queue.push_back(queued);
         }
         fits
     }
 
     /// Does what is due at `now`, adds what that sends to `sent`, and says when to come back.
-    pub(crate) fn run(&mut self, now: u64, sent: &mut Vec<(u64, Datagram)>) -> u64 {
+    pub(crate) fn run(&mut self, now: u64, sent: &mut Vec<(u64, Queued)>) -> u64 {
         let Some(process) = &mut self.process else {
             return u64::MAX;
         };
         if process.pause.is_some() {
             process.spinning = false;
         } else if process.endpoint_due(&self.cpu) <= now {
-            process.poll(now, &self.cpu, self.config.sleeps);
+            let polled = survive(|| process.poll(now, &self.cpu, self.config.sleeps));
+            if polled.is_none() {
+                self.panics += 1;
+                process.recover(&self.cpu);
+            }
         }
         let mut next = u64::MAX;
         if process.pause != Some(Pause::Process) {
@@ -242,7 +269,7 @@ impl Host {
 
 impl Process {
     fn endpoint_due(&self, cpu: &Cpu) -> u64 {
-        if !self.notices.is_empty() || !self.nic.borrow().rx.is_empty() {
+        if self.was_interrupted || !self.notices.is_empty() || !self.nic.borrow().rx.is_empty() {
             return cpu.time();
         }
         let due = self.endpoint.next_poll();
@@ -257,6 +284,7 @@ impl Process {
             self.spinning = false;
             return;
         }
+        self.was_interrupted = false;
         if self.spinning && !sleeps && idle > SPIN_GAP && !self.nic.borrow().rx.is_empty() {
             self.nic.borrow_mut().hides_rx = true;
             self.endpoint.poll(cpu);
@@ -268,22 +296,31 @@ impl Process {
         }
         let worked = self.endpoint.poll(cpu);
         let done = cpu.work(POLL_COST);
+        let room_at = std::mem::take(&mut self.nic.borrow_mut().room_at);
         // A full transmit queue asks for polls without end.
         let is_stuck = !worked && self.endpoint.next_poll() <= Some(self.endpoint.now());
         self.rest = match is_stuck && self.endpoint.next_poll().is_some() {
             true => (2 * self.rest + POLL_COST).min(MAX_REST),
             false => 0,
         };
-        (self.spinning, self.rests_until) = (true, done + self.rest);
+        (self.spinning, self.rests_until) = (true, room_at.max(done + self.rest));
     }
 
-    fn manage(&mut self, now: u64, address: SocketAddrV4, sent: &mut Vec<(u64, Datagram)>) {
+    /// After a panic the thread polls again at once, whatever the endpoint asks for.
+    fn recover(&mut self, cpu: &Cpu) {
+        self.nic.borrow_mut().hides_rx = false;
+        self.was_interrupted = true;
+        cpu.work(POLL_COST);
+    }
+
+    fn manage(&mut self, now: u64, address: SocketAddrV4, sent: &mut Vec<(u64, Queued)>) {
         let (instant, ip) = (Instant::from_nanos(now), IpAddr::from(*address.ip()));
         while let Some(command) = self.endpoint.next_command() {
             self.manager.handle_command(instant, 0, command);
             self.manager_due = now;
         }
-        while let Some(Datagram { from, bytes, .. }) = self.socket.pop_front() {
+        while let Some(queued) = self.socket.pop_front() {
+            let Datagram { from, bytes, .. } = queued.datagram;
             self.manager
                 .handle_datagram(instant, from.into(), ip, &bytes);
             self.manager_due = now;
@@ -294,7 +331,7 @@ impl Process {
         while let Some(output) = self.manager.poll(instant) {
             match output {
                 Output::Send(SocketAddr::V4(to), bytes) => {
-                    sent.push((now, Datagram::new(address, to, bytes)));
+                    sent.push((now, Datagram::new(address, to, bytes).into()));
                 }
                 Output::Send(SocketAddr::V6(_), _) => {}
                 Output::Deliver(_, notice) => self.notices.push_back(notice),

@@ -2,7 +2,8 @@
 //!
 //! A port sends in order, so its whole state is the time at which it will have sent what it holds.
 
-use crate::{Datagram, Link, Rng, Topology, nanos};
+use crate::queues::Queued;
+use crate::{Link, Rng, Topology, nanos};
 
 /// Bytes that a port can queue however full its switch is.
 const RESERVED: u64 = 16_000;
@@ -29,7 +30,7 @@ pub(crate) enum Hop {
 }
 
 pub(crate) struct Packet {
-    pub(crate) datagram: Datagram,
+    pub(crate) queued: Queued,
     pub(crate) hop: Hop,
     /// The node that it is going to.
     pub(crate) node: usize,
@@ -49,7 +50,7 @@ impl Port {
     fn new(link: Link, latency: u64) -> Self {
         Self {
             free_at: 0,
-            picos_per_byte: ((8000.0 / link.gbps).round() as u64).max(1),
+            picos_per_byte: link.picos_per_byte(),
             delay: nanos(link.delay) + latency,
         }
     }
@@ -107,14 +108,14 @@ impl Network {
     /// Sends a packet out of `node`, and returns when it reaches its first switch.
     pub(crate) fn enter(&mut self, now: u64, node: usize, packet: &mut Packet) -> u64 {
         packet.hop = Hop::Rack(node % self.topology.racks);
-        self.nics[node].send(now, packet.datagram.wire_size())
+        self.nics[node].send(now, packet.queued.datagram.wire_size())
     }
 
     /// Takes a packet through a switch. Returns when it reaches its next hop, unless it is dropped.
     pub(crate) fn forward(&mut self, now: u64, packet: &mut Packet) -> Option<u64> {
         let Topology { racks, uplinks, .. } = self.topology;
         let (place, rack) = (packet.node / racks, packet.node % racks);
-        let datagram = &mut packet.datagram;
+        let datagram = &mut packet.queued.datagram;
         let uplink = |switch: usize| {
             let flow = u64::from(datagram.from.ip().to_bits()) << 32
                 | u64::from(datagram.to.port()) << 16

@@ -13,7 +13,8 @@ use erpc_net_core::transport::{
     RoutingInfo, RxPacket, Segment, Source, Transport, TxPacket,
 };
 
-use crate::{Cpu, Datagram, HostConfig, Rng, nanos};
+use crate::queues::{Fingerprint, Queued, Refused, RouteQueue, TxQueue};
+use crate::{Cpu, Datagram, HostConfig, Link, Rng, nanos};
 
 /// The engine may rewrite a packet's header for a resend while the first copy is still queued.
 const HEADER: usize = 14;
@@ -22,18 +23,21 @@ const HEADER: usize = 14;
 struct Posted {
     read_at: u64,
     /// What the segments held when they were posted.
-    datagram: Datagram,
+    queued: Queued,
     segments: [Segment; 2],
 }
 
 /// The queues that a transport shares with its host.
 pub(crate) struct Nic {
-    pub(crate) rx: VecDeque<Datagram>,
+    pub(crate) rx: VecDeque<Queued>,
     /// Datagrams for the wire, and when each leaves.
-    pub(crate) tx: Vec<(u64, Datagram)>,
+    pub(crate) tx: Vec<(u64, Queued)>,
     /// Makes `receive` find nothing, for a poll from just before the packets arrived.
     pub(crate) hides_rx: bool,
     pub(crate) tx_refusal: f64,
+    /// If the last `transmit` met a full transmit queue, when that will have room. The polls that
+    /// a thread would spin on until then are left out.
+    pub(crate) room_at: u64,
     posted: VecDeque<Posted>,
 }
 
@@ -47,7 +51,7 @@ impl Nic {
         while let Some(mut posted) = self.posted.pop_front_if(|posted| posted.read_at <= due) {
             let mut offset = 0;
             for segment in posted.segments {
-                let bytes = &mut posted.datagram.bytes[offset..offset + segment.len()];
+                let bytes = &mut posted.queued.datagram.bytes[offset..offset + segment.len()];
                 if segment.key().is_some() {
                     // SAFETY: it lies in a registered region, which stays mapped until
                     // `deregister` or the transport's drop. Neither leaves it posted.
@@ -61,9 +65,18 @@ impl Nic {
                 }
                 offset += segment.len();
             }
-            self.tx.push((now, posted.datagram));
+            self.tx.push((now, posted.queued));
         }
     }
+}
+
+/// The way to one peer. All sessions with that peer share it.
+struct Peer {
+    address: SocketAddrV4,
+    /// How many times its route is open.
+    opens: usize,
+    queue: RouteQueue,
+    refused: Refused,
 }
 
 /// The transport of a simulated host.
@@ -74,22 +87,32 @@ pub struct SimTransport {
     cpu: Cpu,
     rng: Rng,
     lent: Vec<Datagram>,
-    /// Each peer, and how many times its route is open.
-    routes: Vec<(SocketAddrV4, usize)>,
+    routes: Vec<Peer>,
+    tx_queue: Option<TxQueue>,
+    forsaken: usize,
     /// By key. Keys are not reused.
     regions: Vec<Option<Range<usize>>>,
 }
 
 impl SimTransport {
-    pub(crate) fn new(address: SocketAddrV4, config: HostConfig, cpu: Cpu, rng: Rng) -> Self {
+    pub(crate) fn new(
+        address: SocketAddrV4,
+        config: HostConfig,
+        link: Link,
+        cpu: Cpu,
+        rng: Rng,
+    ) -> Self {
         Self {
             nic: Rc::new(RefCell::new(Nic {
                 rx: VecDeque::new(),
                 tx: Vec::new(),
                 hides_rx: false,
                 tx_refusal: 0.0,
+                room_at: 0,
                 posted: VecDeque::new(),
             })),
+            tx_queue: config.tx_queue.map(|capacity| TxQueue::new(capacity, link)),
+            forsaken: 0,
             address,
             config,
             cpu,
@@ -102,12 +125,52 @@ impl SimTransport {
 
     /// Routes that have been opened and not closed.
     pub fn open_routes(&self) -> usize {
-        self.routes.iter().map(|route| route.1).sum()
+        self.routes.iter().map(|peer| peer.opens).sum()
+    }
+
+    /// Datagrams that were refused, and have yet to be taken.
+    pub fn refused_packets(&self) -> usize {
+        self.routes.iter().map(|peer| peer.refused.len()).sum()
+    }
+
+    /// Datagrams that were refused, and then dropped or overtaken while their route stayed open.
+    pub fn forsaken_packets(&self) -> usize {
+        self.forsaken
     }
 
     /// Regions that have been registered and not deregistered.
     pub fn registered_regions(&self) -> usize {
         self.regions.iter().flatten().count()
+    }
+
+    fn is_peer_full(&self, route: RouteId) -> bool {
+        let queued = self.routes[route.0 as usize].queue.len();
+        self.config.route_queue.is_some_and(|most| queued >= most)
+    }
+
+    /// Whether to refuse the next packet on `route`.
+    fn refuses(&mut self, route: RouteId) -> bool {
+        let (nic, now) = (&mut *self.nic.borrow_mut(), self.cpu.time());
+        let full_until = self
+            .tx_queue
+            .as_mut()
+            .and_then(|queue| queue.full_until(now));
+        nic.room_at = full_until.unwrap_or(0);
+        full_until.is_some() || self.is_peer_full(route) || self.rng.chance(nic.tx_refusal)
+    }
+
+    /// # Safety
+    ///
+    /// The packets' segments are readable.
+    unsafe fn note_refusal(&mut self, packets: &[TxPacket]) {
+        self.routes
+            .iter_mut()
+            .for_each(|peer| peer.refused.rewind());
+        for packet in packets {
+            let refused = &mut self.routes[packet.route.0 as usize].refused;
+            // SAFETY: the caller says that it is readable.
+            refused.refuse(|| unsafe { Fingerprint::of(packet) });
+        }
     }
 
     fn cost(&self, datagram: &Datagram) -> u64 {
@@ -155,29 +218,41 @@ unsafe impl Transport for SimTransport {
 
     fn open_route(&mut self, _: &Path, peer: &RoutingInfo) -> Result<Route, RouteError> {
         let peer = EthernetInfo::from(peer).address;
-        let known = self.routes.iter().position(|route| route.0 == peer);
+        let known = self.routes.iter().position(|known| known.address == peer);
         let index = known.unwrap_or_else(|| {
-            self.routes.push((peer, 0));
+            self.routes.push(Peer {
+                address: peer,
+                opens: 0,
+                queue: RouteQueue::default(),
+                refused: Refused::default(),
+            });
             self.routes.len() - 1
         });
-        self.routes[index].1 += 1;
+        self.routes[index].opens += 1;
         let id = RouteId(index as u32);
         Ok(Route::new(id, Source::udp(peer), self.config.max_packet))
     }
 
     fn close_route(&mut self, route: RouteId) {
-        let opens = &mut self.routes[route.0 as usize].1;
-        *opens = opens.checked_sub(1).expect("a route was closed twice");
+        let peer = &mut self.routes[route.0 as usize];
+        peer.opens = peer.opens.checked_sub(1).expect("a route was closed twice");
+        if peer.opens == 0 {
+            peer.refused = Refused::default();
+        }
     }
 
     unsafe fn transmit(&mut self, packets: &[TxPacket]) -> usize {
-        let nic = &mut *self.nic.borrow_mut();
         for (taken, packet) in packets.iter().enumerate() {
-            if self.rng.chance(nic.tx_refusal) {
+            if self.refuses(packet.route) {
+                // SAFETY: the caller keeps every segment readable during this call.
+                unsafe { self.note_refusal(&packets[taken..]) };
                 return taken;
             }
-            let (to, opens) = self.routes[packet.route.0 as usize];
-            assert!(opens != 0, "a packet was sent on a closed route");
+            let peer = &mut self.routes[packet.route.0 as usize];
+            // SAFETY: likewise.
+            self.forsaken += peer.refused.take(unsafe { Fingerprint::of(packet) });
+            let peer = &self.routes[packet.route.0 as usize];
+            assert!(peer.opens != 0, "a packet was sent on a closed route");
             assert!(
                 packet.size() <= self.config.max_packet,
                 "a packet is too long for its route"
@@ -186,14 +261,18 @@ unsafe impl Transport for SimTransport {
             segments.iter().for_each(|segment| self.check_key(segment));
             // SAFETY: the caller keeps every segment readable during this call.
             let bytes = unsafe { [packet.head.bytes(), packet.body.bytes()] }.concat();
-            let mut datagram = Datagram::new(self.address, to, bytes);
+            let mut datagram = Datagram::new(self.address, peer.address, bytes);
             datagram.ecn_capable = packet.ecn_capable;
             let now = self.cpu.work(self.cost(&datagram));
+            if let Some(queue) = &mut self.tx_queue {
+                queue.push(now, &datagram);
+            }
+            let (nic, queued) = (&mut *self.nic.borrow_mut(), peer.queue.push(datagram));
             match self.config.late_reads {
-                None => nic.tx.push((now, datagram)),
+                None => nic.tx.push((now, queued)),
                 Some(most) => nic.posted.push_back(Posted {
                     read_at: now + nanos(self.rng.spread(Duration::from_nanos(100), most)),
-                    datagram,
+                    queued,
                     segments,
                 }),
             }
@@ -212,7 +291,8 @@ unsafe impl Transport for SimTransport {
             return 0;
         }
         let count = packets.len().min(nic.rx.len());
-        self.lent.extend(nic.rx.drain(..count));
+        self.lent
+            .extend(nic.rx.drain(..count).map(|queued| queued.datagram));
         for (packet, lent) in packets.iter_mut().zip(&self.lent) {
             *packet = RxPacket::new(&lent.bytes, Source::udp(lent.from), lent.congested);
         }

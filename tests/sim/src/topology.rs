@@ -11,6 +11,12 @@ pub struct Link {
     pub delay: Duration,
 }
 
+impl Link {
+    pub(crate) fn picos_per_byte(self) -> u64 {
+        ((8000.0 / self.gbps).round() as u64).max(1)
+    }
+}
+
 /// How a switch marks ECN-capable packets, by the bytes queued at their port.
 #[derive(Clone, Copy, Debug)]
 pub struct Ecn {

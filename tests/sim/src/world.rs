@@ -11,6 +11,7 @@ use erpc_net_core::{Endpoint, Error, Instant, Manager, SessionId};
 use crate::events::Events;
 use crate::host::{Host, Process};
 use crate::network::{Hop, Network, Packet};
+use crate::queues::Queued;
 use crate::{
     Cpu, Datagram, Fate, HostConfig, HostId, NetworkStats, Pause, Plane, Rng, SimTransport,
     Topology, nanos,
@@ -49,7 +50,7 @@ pub struct World {
     network: Network,
     hook: Option<Hook>,
     doorbells: (Sender<HostId>, Receiver<HostId>),
-    sent: Vec<(u64, Datagram)>,
+    sent: Vec<(u64, Queued)>,
     rng: Rng,
 }
 
@@ -77,7 +78,8 @@ impl World {
     pub fn add_host(&mut self, config: HostConfig) -> HostId {
         let id = HostId(self.hosts.len());
         let waker = Arc::new(Doorbell(id, self.doorbells.0.clone())).into();
-        let mut host = Host::new(id, config, self.now, waker, self.rng.fork());
+        let link = self.network.topology.edge;
+        let mut host = Host::new(id, config, link, self.now, waker, self.rng.fork());
         assert!(host.node < self.network.nodes(), "the topology is full");
         host.start();
         self.hosts.push(host);
@@ -107,6 +109,11 @@ impl World {
     /// A host's manager.
     pub fn manager(&mut self, host: HostId) -> &Manager {
         &self.process(host).manager
+    }
+
+    /// How many [planted panics](crate::planted_panic) a host's polls and notices have survived.
+    pub fn panics(&self, host: HostId) -> u64 {
+        self.hosts[host.0].panics
     }
 
     /// A host's clock, on which its handlers can spend time.
@@ -140,7 +147,7 @@ impl World {
 
     /// Has a datagram arrive after `delay`, unseen by the hook and the switches.
     pub fn inject(&mut self, delay: Duration, datagram: Datagram) {
-        if let Some(packet) = self.packet(datagram, 0) {
+        if let Some(packet) = self.packet(datagram.into(), 0) {
             self.events
                 .push(self.now + nanos(delay), Event::Arrival(packet));
         }
@@ -237,17 +244,17 @@ impl World {
         let host = &mut self.hosts[id.0];
         let (next, node) = (host.run(self.now, &mut sent), host.node);
         self.wake(id, next);
-        for (at, mut datagram) in sent.drain(..) {
+        for (at, mut queued) in sent.drain(..) {
             let hook = self.hook.as_mut();
             match hook.map_or(Fate::Pass, |hook| {
-                hook(Instant::from_nanos(at), &mut datagram)
+                hook(Instant::from_nanos(at), &mut queued.datagram)
             }) {
-                Fate::Pass => self.send(at, node, datagram, 0),
+                Fate::Pass => self.send(at, node, queued, 0),
                 Fate::Drop => {}
-                Fate::Delay(delay) => self.send(at, node, datagram, nanos(delay)),
+                Fate::Delay(delay) => self.send(at, node, queued, nanos(delay)),
                 Fate::Duplicate(delay) => {
-                    self.send(at, node, datagram.clone(), 0);
-                    self.send(at, node, datagram, nanos(delay));
+                    self.send(at, node, queued.datagram.clone().into(), 0);
+                    self.send(at, node, queued, nanos(delay));
                 }
             }
         }
@@ -256,11 +263,12 @@ impl World {
     }
 
     /// A packet on its last hop, if a host is at its destination.
-    fn packet(&self, datagram: Datagram, delay: u64) -> Option<Box<Packet>> {
-        let host = self.hosts.get(HostId::at(datagram.to).0)?;
-        (host.address.ip() == datagram.to.ip()).then(|| {
+    fn packet(&self, queued: Queued, delay: u64) -> Option<Box<Packet>> {
+        let to = queued.datagram.to;
+        let host = self.hosts.get(HostId::at(to).0)?;
+        (host.address.ip() == to.ip()).then(|| {
             Box::new(Packet {
-                datagram,
+                queued,
                 hop: Hop::Host,
                 node: host.node,
                 delay,
@@ -268,22 +276,22 @@ impl World {
         })
     }
 
-    fn send(&mut self, at: u64, node: usize, datagram: Datagram, delay: u64) {
-        let Some(mut packet) = self.packet(datagram, delay) else {
+    fn send(&mut self, at: u64, node: usize, queued: Queued, delay: u64) {
+        let Some(mut packet) = self.packet(queued, delay) else {
             return;
         };
         let at = self.network.enter(at.max(self.now), node, &mut packet);
-        if packet.datagram.plane() == Plane::Management || !self.network.loses() {
+        if packet.queued.datagram.plane() == Plane::Management || !self.network.loses() {
             self.events.push(at, Event::Arrival(packet));
         }
     }
 
     fn arrive(&mut self, mut packet: Box<Packet>) {
-        let id = HostId::at(packet.datagram.to);
+        let id = HostId::at(packet.queued.datagram.to);
         let host = &mut self.hosts[id.0];
         if let Hop::Host = packet.hop {
             self.network.stats.delivered += 1;
-            self.network.stats.host_drops += u64::from(!host.deliver(packet.datagram));
+            self.network.stats.host_drops += u64::from(!host.deliver(packet.queued));
             self.run_host(id);
         } else if let Some(mut at) = self.network.forward(self.now, &mut packet) {
             if let Hop::Host = packet.hop {
