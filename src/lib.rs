@@ -29,6 +29,7 @@
 //! | `tokio` | A client and a server for tokio programs. |
 //! | `postcard`, `prost` | Codecs for [`typed`]. |
 //! | `metrics` | Counters, exported through the `metrics` crate. |
+#![forbid(unsafe_code)]
 
 mod choice;
 #[cfg(doctest)]

@@ -1,4 +1,5 @@
 //! The `erpc` command: a server, a client, benchmarks and a check of the machine.
+#![forbid(unsafe_code)]
 
 mod bench;
 mod call;

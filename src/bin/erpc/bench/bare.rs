@@ -7,11 +7,10 @@ use std::net::Ipv4Addr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use erpc::transport::{
-    Path, Route, RouteError, RoutingInfo, RxPacket, Segment, Transport, TxPacket,
-};
+use anyhow::{Context, Result};
+use erpc::transport::{Path, RoutingInfo, Transport};
 use erpc::{Clock, Instant, Nexus, TscClock};
+use erpc_net_measure::RawLink;
 
 use super::Arm;
 use super::args::{Plan, Workload};
@@ -21,7 +20,7 @@ use super::report::{Measured, Round, histogram};
 
 /// eRPC's own header, which the echo carries too, so that frames have the same size.
 const HEADER: usize = 14;
-const BURST: usize = 32;
+const BURST: usize = RawLink::BURST;
 /// After this long with no reply, the packets in flight count as lost.
 const PATIENCE: Duration = Duration::from_millis(200);
 
@@ -116,71 +115,39 @@ fn open(plan: &Plan, nexus: &Nexus) -> Result<(Box<dyn Transport>, String)> {
 }
 
 struct Echo {
-    transport: Box<dyn Transport>,
-    route: Route,
+    link: RawLink,
     clock: TscClock,
-    rx: [RxPacket; BURST],
-    tx: Vec<TxPacket>,
     /// The number of the client's next packet.
     next: u64,
 }
 
 impl Echo {
-    fn new(mut transport: Box<dyn Transport>, offer: &str) -> Result<Self> {
+    fn new(transport: Box<dyn Transport>, offer: &str) -> Result<Self> {
         let info = serde_json::from_str::<Vec<u8>>(offer)?
             .try_into()
             .ok()
             .context("a bad offer")?;
         let clock = TscClock::new();
-        for _ in 0..3000 {
-            match transport.open_route(&path(), &RoutingInfo(info)) {
-                Err(RouteError::Pending) => std::thread::sleep(Duration::from_millis(1)),
-                route => {
-                    return Ok(Self {
-                        route: route?,
-                        transport,
-                        clock,
-                        rx: [RxPacket::EMPTY; BURST],
-                        tx: Vec::new(),
-                        next: 0,
-                    });
-                }
-            }
-            transport.maintain(clock.now())?;
-        }
-        bail!("the echo found no route")
-    }
-
-    /// Sends `packets`, and returns how many the transport took.
-    #[inline]
-    fn send<'a>(&mut self, packets: impl Iterator<Item = &'a [u8]>) -> usize {
-        let route = self.route;
-        let fitting = packets.take_while(|bytes| (1..=route.max_packet).contains(&bytes.len()));
-        self.tx.clear();
-        self.tx.extend(
-            fitting.map(|bytes| TxPacket::new(route.id, Segment::new(bytes, None), Segment::EMPTY)),
-        );
-        // SAFETY: the route is open and carries each packet. The segments have no keys, and are
-        // borrowed for the whole call.
-        unsafe { self.transport.transmit(&self.tx) }
+        let link = RawLink::open(transport, &path(), &RoutingInfo(info), &clock)
+            .context("the echo found no route")?;
+        Ok(Self {
+            link,
+            clock,
+            next: 0,
+        })
     }
 }
 
 impl ServerArm for (Echo, usize) {
     fn serve(&mut self, interrupted: &AtomicBool) {
         let (echo, longest) = (&mut self.0, self.1);
-        let mut rx = echo.rx;
         while !interrupted.load(Ordering::Relaxed) {
             for _ in 0..1024 {
-                let count = echo.transport.receive(&mut rx);
-                if count != 0 {
-                    // SAFETY: the packets are not used after the release.
-                    let packets = rx[..count].iter().map(|packet| unsafe { packet.bytes() });
-                    echo.send(packets.map(|bytes| &bytes[..bytes.len().min(longest)]));
-                    echo.transport.release();
+                if let Some(burst) = echo.link.receive() {
+                    burst.echo(longest);
                 }
             }
-            let _ = echo.transport.maintain(echo.clock.now());
+            let _ = echo.link.maintain(echo.clock.now());
         }
     }
 }
@@ -207,15 +174,15 @@ impl Arm for (Echo, Shape) {
                     packet[..8].copy_from_slice(&number.to_le_bytes());
                     sent_at[number as usize & mask] = now;
                 }
-                echo.next += echo.send(packets.chunks_exact(shape.packet).take(room)) as u64;
+                echo.next += echo
+                    .link
+                    .send(packets.chunks_exact(shape.packet).take(room))
+                    as u64;
             }
-            let count = echo.transport.receive(&mut echo.rx);
-            if count != 0 {
+            if let Some(burst) = echo.link.receive() {
                 now = echo.clock.now();
                 heard = now;
-                for packet in &echo.rx[..count] {
-                    // SAFETY: the packet is not used after the release.
-                    let bytes = unsafe { packet.bytes() };
+                for bytes in burst.packets() {
                     let number = bytes.first_chunk().copied().map(u64::from_le_bytes);
                     if let Some(number) =
                         number.filter(|number| (oldest..echo.next).contains(number))
@@ -230,13 +197,12 @@ impl Arm for (Echo, Shape) {
                         }
                     }
                 }
-                echo.transport.release();
                 continue;
             }
             idle += 1;
             if idle.is_multiple_of(1024) {
                 now = echo.clock.now();
-                echo.transport.maintain(now)?;
+                echo.link.maintain(now)?;
                 if now - heard > PATIENCE {
                     (errors, oldest, heard) = (errors + echo.next - oldest, echo.next, now);
                 }

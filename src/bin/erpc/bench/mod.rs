@@ -7,7 +7,6 @@ mod args;
 mod bare;
 mod child;
 mod load;
-mod lossy;
 mod report;
 mod rpc_arm;
 

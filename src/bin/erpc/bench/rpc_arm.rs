@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use erpc::{Event, Nexus, Rpc, SessionId, SessionState, SessionStats};
+use erpc_net_measure::Lossy;
 
 use super::Arm;
 use super::args::{Plan, Workload};
 use super::child::ServerArm;
 use super::load::Load;
-use super::lossy::Lossy;
 use super::report::{Measured, Round};
 use crate::serve::register_short;
 

@@ -2,8 +2,8 @@
 
 use std::ptr::NonNull;
 
-use erpc::Instant;
-use erpc::transport::{
+use erpc_net_core::Instant;
+use erpc_net_core::transport::{
     MemoryKey, Offer, Path, Properties, Route, RouteError, RouteId, RoutingInfo, RxPacket,
     Transport, TransportError, TxPacket,
 };
@@ -23,6 +23,7 @@ fn gap(loss: f64) -> usize {
 }
 
 impl Lossy {
+    /// Wraps `inner`. Each packet is dropped with the probability `loss`, from 0 to 1.
     pub fn new(inner: Box<dyn Transport>, loss: f64) -> Self {
         Self {
             inner,
