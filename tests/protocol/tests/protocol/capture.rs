@@ -1,10 +1,10 @@
 //! Fed one side of a capture of the C++ library, we produce the other side.
 //!
 //! The capture has a connect to a missing endpoint, a connect, seven echo calls and a disconnect.
+//! `data/README.md` describes it.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
-use std::path::PathBuf;
 use std::rc::Rc;
 
 use erpc_net_core::{CloseReason, Config, Context, Error, Refusal, SessionId};
@@ -15,6 +15,7 @@ use erpc_net_protocol_tests::wire::management::{
 
 use crate::scripted::{Process, Scripted, loopback};
 
+const CAPTURE: &[u8] = include_bytes!("../../data/cxx-erpc-echo.pcap");
 const SERVER_PORT: u16 = 31_850;
 const CLIENT_PORT: u16 = 31_851;
 const SIZES: [usize; 7] = [32, 0, 1, 968, 969, 2500, 40_000];
@@ -32,12 +33,7 @@ impl Frame {
 }
 
 fn frames() -> Vec<Frame> {
-    let default = PathBuf::from(env!("CARGO_MANIFEST_DIR"))
-        .join("../../../shared/captures/cxx-erpc-echo.pcap");
-    let path = std::env::var_os("ERPC_CAPTURE").map_or(default, PathBuf::from);
-    let file = std::fs::read(&path)
-        .unwrap_or_else(|error| panic!("{}: {error}; set ERPC_CAPTURE", path.display()));
-    let (mut rest, mut frames) = (&file[24..], Vec::new());
+    let (mut rest, mut frames) = (&CAPTURE[24..], Vec::new());
     while !rest.is_empty() {
         let len = u32::from_le_bytes(rest[8..12].try_into().unwrap()) as usize;
         let frame = &rest[16..16 + len];
@@ -56,7 +52,6 @@ fn frames() -> Vec<Frame> {
 }
 
 #[test]
-#[ignore = "needs the capture of the C++ library"]
 fn our_server_sends_what_the_cxx_server_did() {
     for config in crate::both() {
         let frames = frames();
@@ -122,7 +117,6 @@ fn without_noise(mut datagram: Vec<u8>) -> Vec<u8> {
 }
 
 #[test]
-#[ignore = "needs the capture of the C++ library"]
 fn our_classic_client_sends_what_the_cxx_client_did() {
     let mut frames = VecDeque::from(frames());
     let mut client = Process::new(CLIENT_PORT, Config::classic(), Scripted::new());
