@@ -5,6 +5,8 @@
 //! own handler and continuation, and one copy of each packet, but no real transport.
 //!
 //! `cargo bench -p erpc-net-core [-- WORD]` runs the cases whose names hold `WORD`. Needs valgrind.
+//! With `--check`, it fails if a count is more than 3% above its budget. The budgets are counts on
+//! x86-64 with Rust 1.95. Lower one whenever its count falls.
 
 use std::cell::{Cell, RefCell};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -21,8 +23,13 @@ use erpc_net_core::{
     Output, Platform, SessionId,
 };
 
+/// How far a count may exceed its budget, since compilers and C libraries differ a little.
+const TOLERANCE: f64 = 0.03;
+
 struct Case {
     name: &'static str,
+    /// The instructions per RPC that `--check` holds the case to.
+    budget: u32,
     size: usize,
     window: usize,
     config: fn() -> Config,
@@ -34,9 +41,10 @@ fn without(optimization: Optimizations) -> Config {
     config
 }
 
-const fn small(name: &'static str, config: fn() -> Config) -> Case {
+const fn small(name: &'static str, budget: u32, config: fn() -> Config) -> Case {
     Case {
         name,
+        budget,
         size: 32,
         window: 64,
         config,
@@ -44,44 +52,44 @@ const fn small(name: &'static str, config: fn() -> Config) -> Case {
 }
 
 const CASES: [Case; 12] = [
-    small("32 B, 64 in flight", Config::default),
+    small("32 B, 64 in flight", 671, Config::default),
     Case {
         window: 1,
-        ..small("32 B, 1 in flight", Config::default)
+        ..small("32 B, 1 in flight", 1682, Config::default)
     },
     Case {
         size: 1 << 20,
         window: 1,
-        ..small("1 MiB requests", Config::default)
+        ..small("1 MiB requests", 835_877, Config::default)
     },
-    small("classic: 32 B, 64 in flight", Config::classic),
+    small("classic: 32 B, 64 in flight", 876, Config::classic),
     Case {
         window: 1,
-        ..small("classic: 32 B, 1 in flight", Config::classic)
+        ..small("classic: 32 B, 1 in flight", 1580, Config::classic)
     },
     Case {
         size: 1 << 20,
         window: 1,
-        ..small("classic: 1 MiB requests", Config::classic)
+        ..small("classic: 1 MiB requests", 1_620_470, Config::classic)
     },
-    small("classic, no batched timestamps", || {
+    small("classic, no batched timestamps", 1051, || {
         without(Optimizations::BATCHED_TIMESTAMPS)
     }),
-    small("classic, no Timely bypass", || {
+    small("classic, no Timely bypass", 1136, || {
         without(Optimizations::TIMELY_BYPASS)
     }),
-    small("classic, no rate-limiter bypass", || {
+    small("classic, no rate-limiter bypass", 984, || {
         without(Optimizations::RATE_LIMITER_BYPASS)
     }),
-    small("classic, no zero-copy requests", || {
+    small("classic, no zero-copy requests", 987, || {
         without(Optimizations::ZERO_COPY_REQUESTS)
     }),
-    small("classic, no preallocated responses", || {
+    small("classic, no preallocated responses", 1098, || {
         let mut config = Config::classic();
         config.preallocated_response = 0;
         config
     }),
-    small("classic, no congestion control", || {
+    small("classic, no congestion control", 876, || {
         let mut config = Config::classic();
         config.congestion = None;
         config
@@ -260,6 +268,30 @@ fn count(index: usize, calls: u64) -> u64 {
         .unwrap()
 }
 
+/// Prints a case's count, and says whether it is within the budget.
+fn report(case: &Case, each: f64) -> bool {
+    let change = each / f64::from(case.budget) - 1.0;
+    let fits = change <= TOLERANCE;
+    println!(
+        "{:<36} {each:<8.0} {:+.1}% on its budget of {}{}",
+        case.name,
+        100.0 * change,
+        case.budget,
+        if fits { "" } else { ": too many" }
+    );
+    fits
+}
+
+/// Fails unless every case was within its budget. A word that matches no case fails too.
+fn check(verdicts: &[bool]) {
+    let passed = verdicts.iter().filter(|&&fits| fits).count();
+    let failed = verdicts.len() - passed;
+    println!("instructions: {passed} passed, {failed} failed");
+    if failed != 0 || passed == 0 {
+        std::process::exit(1);
+    }
+}
+
 fn main() {
     let args: Vec<String> = env::args().skip(1).filter(|arg| arg != "--bench").collect();
     if let [flag, index, calls] = &args[..]
@@ -274,12 +306,19 @@ fn main() {
         "{:<36} instructions per RPC, client and server together",
         "case"
     );
+    let mut verdicts = Vec::new();
     for (index, case) in CASES.iter().enumerate() {
-        if args.iter().all(|word| case.name.contains(word)) {
+        if args
+            .iter()
+            .all(|word| word == "--check" || case.name.contains(word))
+        {
             // The difference between two runs leaves out set-up.
             let calls = if case.size > 32 { 4 } else { 12_800 };
             let each = (count(index, 2 * calls) - count(index, calls)) as f64 / calls as f64;
-            println!("{:<36} {each:.0}", case.name);
+            verdicts.push(report(case, each));
         }
+    }
+    if args.iter().any(|arg| arg == "--check") {
+        check(&verdicts);
     }
 }
