@@ -7,7 +7,9 @@ use std::time::Duration;
 use erpc_net_core::transport::Properties;
 use erpc_net_core::transport::ethernet::{IP_UDP_HEADER, RSS_QUEUES};
 use erpc_net_core::transport::next_hop::is_host;
-use erpc_net_core::transport::setting::{self, Problem, Value, parse, power_of_two, within};
+use erpc_net_core::transport::setting::{
+    self, Problem, Value, power_of_two, settings, within, words,
+};
 
 use crate::{DpdkError, eal};
 
@@ -43,6 +45,13 @@ pub enum Steering {
     Software,
 }
 
+words!(Checksum, "must be auto, offload, software or none", {
+    "auto" => Auto, "offload" => Offload, "software" => Software, "none" => None
+});
+words!(Steering, "must be auto, flow, rss or software", {
+    "auto" => Auto, "flow" => Flow, "rss" => Rss, "software" => Software
+});
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Target {
     First,
@@ -51,32 +60,44 @@ pub(crate) enum Target {
     AfPacket(String),
 }
 
-/// The settings of a [`Dpdk`](crate::Dpdk), checked when it opens.
-///
-/// Endpoints that open equal settings share the device, with a queue each.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[must_use]
-pub struct DpdkConfig {
-    pub(crate) target: Target,
-    pub(crate) eal: Vec<String>,
-    pub(crate) address: Option<(Ipv4Addr, u8)>,
-    pub(crate) gateway: Option<Ipv4Addr>,
-    pub(crate) udp_port: u16,
-    pub(crate) mtu: Option<u16>,
-    pub(crate) queues: u16,
-    pub(crate) rx_ring: Option<u16>,
-    pub(crate) tx_ring: u16,
-    pub(crate) mbufs: Option<u32>,
-    pub(crate) checksum: Checksum,
-    pub(crate) steering: Steering,
-    pub(crate) dscp: u8,
-    pub(crate) link_timeout: Duration,
-}
-
-impl Default for DpdkConfig {
-    fn default() -> Self {
-        Self::new()
+settings! {
+    /// The settings of a [`Dpdk`](crate::Dpdk), checked when it opens.
+    ///
+    /// Endpoints that open equal settings share the device, with a queue each.
+    /// By default it is the first device that DPDK finds, which needs an
+    /// [`address`](Self::address).
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    #[must_use]
+    pub struct DpdkConfig {
+        target: Target = Target::First,
+        eal: Vec<String> = Vec::new(),
+        address: Option<(Ipv4Addr, u8)> = None,
     }
+    other_keys = ["device", "memif_server", "memif_client", "af_packet", "eal", "address"];
+
+    /// The router for peers outside the subnet.
+    gateway(Ipv4Addr): Option<Ipv4Addr> = None;
+    /// The UDP port of queue 0; queue *n* has this plus *n*. 10000 by default.
+    udp_port(u16): u16 = 10_000;
+    /// The largest IP packet, from 1010 to 16000. By default 1500, or a kernel interface's own.
+    mtu(u16): Option<u16> = None;
+    /// How many endpoints can share the device. 1 by default.
+    queues(u16): u16 = 1;
+    /// Frames in each receive ring, a power of two, within the device's limits. It bounds the
+    /// credits of an endpoint's sessions, except on memif. By default 4096, or 1024 on memif.
+    rx_ring(u16): Option<u16> = None;
+    /// Frames in each transmit ring, a power of two, within the device's limits. 512 by default.
+    tx_ring(u16): u16 = 512;
+    /// Mbufs in each queue's pool. By default, enough for full rings.
+    mbufs(u32): Option<u32> = None;
+    /// Who computes UDP checksums.
+    checksum(Checksum): Checksum = Checksum::Auto;
+    /// How packets find their queue.
+    steering(Steering): Steering = Steering::Auto;
+    /// The differentiated-services code point of outgoing packets, from 0 (the default) to 63.
+    dscp(u8): u8 = 0;
+    /// How long opening waits for the link, 10 s by default. Zero opens without a link.
+    link_timeout(Duration): Duration = Duration::from_secs(10);
 }
 
 /// A link must carry a classic packet, and a frame must fit in one mbuf.
@@ -84,26 +105,6 @@ pub(crate) const MTUS: RangeInclusive<u16> =
     (Properties::CLASSIC_UDP_PACKET + IP_UDP_HEADER) as u16..=16_000;
 
 impl DpdkConfig {
-    /// The first device that DPDK finds. It needs an [`address`](Self::address).
-    pub fn new() -> Self {
-        Self {
-            target: Target::First,
-            eal: Vec::new(),
-            address: None,
-            gateway: None,
-            udp_port: 10_000,
-            mtu: None,
-            queues: 1,
-            rx_ring: None,
-            tx_ring: 512,
-            mbufs: None,
-            checksum: Checksum::Auto,
-            steering: Steering::Auto,
-            dscp: 0,
-            link_timeout: Duration::from_secs(10),
-        }
-    }
-
     /// The server and the client side of a fresh memif link. Open the server first, or both at
     /// once on two threads.
     pub fn memif_pair() -> (Self, Self) {
@@ -157,73 +158,6 @@ impl DpdkConfig {
         self
     }
 
-    /// The router for peers outside the subnet.
-    pub fn gateway(mut self, gateway: Ipv4Addr) -> Self {
-        self.gateway = Some(gateway);
-        self
-    }
-
-    /// The UDP port of queue 0; queue *n* has this plus *n*. 10000 by default.
-    pub fn udp_port(mut self, port: u16) -> Self {
-        self.udp_port = port;
-        self
-    }
-
-    /// The largest IP packet, from 1010 to 16000. By default 1500, or a kernel interface's own.
-    pub fn mtu(mut self, mtu: u16) -> Self {
-        self.mtu = Some(mtu);
-        self
-    }
-
-    /// How many endpoints can share the device. 1 by default.
-    pub fn queues(mut self, queues: u16) -> Self {
-        self.queues = queues;
-        self
-    }
-
-    /// Frames in each receive ring, a power of two, within the device's limits. It bounds the
-    /// credits of an endpoint's sessions, except on memif. By default 4096, or 1024 on memif.
-    pub fn rx_ring(mut self, frames: u16) -> Self {
-        self.rx_ring = Some(frames);
-        self
-    }
-
-    /// Frames in each transmit ring, a power of two, within the device's limits. 512 by default.
-    pub fn tx_ring(mut self, frames: u16) -> Self {
-        self.tx_ring = frames;
-        self
-    }
-
-    /// Mbufs in each queue's pool. By default, enough for full rings.
-    pub fn mbufs(mut self, mbufs: u32) -> Self {
-        self.mbufs = Some(mbufs);
-        self
-    }
-
-    /// Who computes UDP checksums.
-    pub fn checksum(mut self, checksum: Checksum) -> Self {
-        self.checksum = checksum;
-        self
-    }
-
-    /// How packets find their queue.
-    pub fn steering(mut self, steering: Steering) -> Self {
-        self.steering = steering;
-        self
-    }
-
-    /// The differentiated-services code point of outgoing packets, from 0 (the default) to 63.
-    pub fn dscp(mut self, dscp: u8) -> Self {
-        self.dscp = dscp;
-        self
-    }
-
-    /// How long opening waits for the link, 10 s by default. Zero opens without a link.
-    pub fn link_timeout(mut self, timeout: Duration) -> Self {
-        self.link_timeout = timeout;
-        self
-    }
-
     /// Whether a device has been chosen, by name or through arguments for EAL.
     pub fn names_device(&self) -> bool {
         let adds_device = |arg: &String| {
@@ -247,8 +181,7 @@ impl DpdkConfig {
         Ok(())
     }
 
-    fn with(self, key: &str, value: &str) -> Result<Self, Problem> {
-        let malformed = |rule| Problem::Malformed(rule, value.into());
+    fn with(mut self, key: &str, value: &str) -> Result<Self, Problem> {
         Ok(match setting::key(key).as_str() {
             "device" => self.device(value),
             "memif_server" => self.memif_server(value),
@@ -258,34 +191,11 @@ impl DpdkConfig {
             "address" => {
                 let (ip, prefix_len) = value.split_once('/').unwrap_or((value, "24"));
                 let parsed = Value::from_text(ip).zip(Value::from_text(prefix_len));
-                let (ip, prefix_len) =
-                    parsed.ok_or_else(|| malformed("must be like 10.0.0.2/24"))?;
+                let malformed = || Problem::Malformed("must be like 10.0.0.2/24", value.into());
+                let (ip, prefix_len) = parsed.ok_or_else(malformed)?;
                 self.address(ip, prefix_len)
             }
-            "gateway" => self.gateway(parse(value)?),
-            "udp_port" => self.udp_port(parse(value)?),
-            "mtu" => self.mtu(parse(value)?),
-            "queues" => self.queues(parse(value)?),
-            "rx_ring" => self.rx_ring(parse(value)?),
-            "tx_ring" => self.tx_ring(parse(value)?),
-            "mbufs" => self.mbufs(parse(value)?),
-            "dscp" => self.dscp(parse(value)?),
-            "checksum" => self.checksum(match value {
-                "auto" => Checksum::Auto,
-                "offload" => Checksum::Offload,
-                "software" => Checksum::Software,
-                "none" => Checksum::None,
-                _ => return Err(malformed("must be auto, offload, software or none")),
-            }),
-            "steering" => self.steering(match value {
-                "auto" => Steering::Auto,
-                "flow" => Steering::Flow,
-                "rss" => Steering::Rss,
-                "software" => Steering::Software,
-                _ => return Err(malformed("must be auto, flow, rss or software")),
-            }),
-            "link_timeout" => self.link_timeout(parse(value)?),
-            _ => return Err(Problem::Unknown(KEYS)),
+            _ => self.assign(key, value).map(|()| self)?,
         })
     }
 
@@ -385,9 +295,6 @@ impl DpdkConfig {
         }
     }
 }
-
-const KEYS: &str = "device, memif-server, memif-client, af-packet, eal, address, gateway, \
-    udp-port, mtu, queues, rx-ring, tx-ring, mbufs, checksum, steering, dscp and link-timeout";
 
 /// Whether a device in DPDK's syntax starts with a PCI address.
 pub(crate) fn is_pci(device: &str) -> bool {

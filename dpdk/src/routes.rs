@@ -22,11 +22,8 @@ impl Routes {
         peer: &EthernetInfo,
         resolve: impl FnOnce(Ipv4Addr) -> Answer,
     ) -> Result<RouteId, RouteError> {
-        let (own, prefix_len, ip) = (
-            *self.station.address.ip(),
-            self.prefix_len,
-            *peer.address.ip(),
-        );
+        let (own, prefix_len) = (*self.station.address.ip(), self.prefix_len);
+        let ip = *peer.address.ip();
         let on_link = in_subnet((own, prefix_len), ip).then_some(ip);
         let route = on_link.or(self.gateway).ok_or_else(|| {
             format!("{ip} is outside {own}/{prefix_len}, and the DPDK setting `gateway` is not set")

@@ -13,6 +13,7 @@ mod route;
 mod route_table;
 #[doc(hidden)]
 pub mod setting;
+mod setting_macros;
 
 use alloc::borrow::Cow;
 use alloc::boxed::Box;

@@ -8,13 +8,14 @@ use core::ops::RangeInclusive;
 use parse_size::UnitSystem;
 
 use super::TransportError;
+pub use super::setting_macros::{settings, words};
 
 /// Why a setting was refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     /// No setting has the key. This lists the keys that exist.
-    #[error("unknown; the settings are {0}")]
-    Unknown(&'static str),
+    #[error("unknown; the settings are {}", .0.join(", "))]
+    Unknown(&'static [&'static str]),
     /// The value breaks a rule, which reads "must be ...".
     #[error("{0}, not `{1}`")]
     Malformed(&'static str, String),

@@ -3,116 +3,61 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use erpc_net_core::transport::setting;
+use erpc_net_core::transport::setting::{self, settings};
 
 use super::Mlx5Error;
-use crate::datapath::{SettingError, Tuning, parse};
-
-const OWN_NAMES: [&str; 7] = [
-    "device",
-    "port",
-    "address",
-    "udp_port",
-    "mtu",
-    "dscp",
-    "flush_timeout",
-];
+use crate::datapath::{SettingError, Tuning};
 
 pub(super) fn names() -> String {
-    [&OWN_NAMES, Tuning::NAMES].concat().join(", ")
+    [Mlx5Config::KEYS, Tuning::KEYS].concat().join(", ")
 }
 
-/// The settings of an [`Mlx5`](super::Mlx5) transport, checked against the card when it opens.
-///
-/// ```no_run
-/// use erpc_net_mlx5::datapath::{CqMode, Tuning};
-/// use erpc_net_mlx5::{Mlx5, Mlx5Config};
-///
-/// let tuning = Tuning::new().cq(CqMode::Full).inline_limit(64);
-/// let mut config = Mlx5Config::new().device("mlx5_0").tuning(tuning);
-/// config.set("tx_batch", "16")?;
-/// let transport = Mlx5::open(&config)?;
-/// # Ok::<(), erpc_net_mlx5::Mlx5Error>(())
-/// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Mlx5Config {
-    pub(super) device: Option<String>,
-    pub(super) port: Option<u8>,
-    pub(super) address: Option<Ipv4Addr>,
-    pub(super) udp_port: u16,
-    pub(super) mtu: Option<u32>,
-    pub(super) dscp: u8,
-    pub(super) flush_timeout: Duration,
-    pub(super) tuning: Tuning,
-}
-
-impl Default for Mlx5Config {
-    fn default() -> Self {
-        Self::new()
+settings! {
+    /// The settings of an [`Mlx5`](super::Mlx5) transport, checked against the card when it opens.
+    /// By default it takes the first Ethernet port that is up and has an IPv4 address.
+    ///
+    /// ```no_run
+    /// use erpc_net_mlx5::datapath::{CqMode, Tuning};
+    /// use erpc_net_mlx5::{Mlx5, Mlx5Config};
+    ///
+    /// let tuning = Tuning::new().cq(CqMode::Full).inline_limit(64);
+    /// let mut config = Mlx5Config::new().device("mlx5_0").tuning(tuning);
+    /// config.set("tx_batch", "16")?;
+    /// let transport = Mlx5::open(&config)?;
+    /// # Ok::<(), erpc_net_mlx5::Mlx5Error>(())
+    /// ```
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    pub struct Mlx5Config {
+        device: Option<String> = None,
+        tuning: Tuning = Tuning::new(),
     }
+    other_keys = ["device"];
+
+    /// The card's port, from 1.
+    #[must_use]
+    port(u8): Option<u8> = None;
+    /// Which of the interface's addresses to use. Default: its first.
+    #[must_use]
+    address(Ipv4Addr): Option<Ipv4Addr> = None;
+    /// The UDP port for data packets. Default: 0, for any free one.
+    #[must_use]
+    udp_port(u16): u16 = 0;
+    /// The path's MTU, where it is less than the interface's.
+    #[must_use]
+    mtu(u32): Option<u32> = None;
+    /// The differentiated-services code point of outgoing packets, below 64. Default: 0.
+    #[must_use]
+    dscp(u8): u8 = 0;
+    /// How long a flush waits for the card before it resets the send queue. Default: 500 ms.
+    #[must_use]
+    flush_timeout(Duration): Duration = Duration::from_millis(500);
 }
 
 impl Mlx5Config {
-    /// The first Ethernet port that is up and has an IPv4 address, with the default tuning.
-    pub const fn new() -> Self {
-        Self {
-            device: None,
-            port: None,
-            address: None,
-            udp_port: 0,
-            mtu: None,
-            dscp: 0,
-            flush_timeout: Duration::from_millis(500),
-            tuning: Tuning::new(),
-        }
-    }
-
     /// The card, by its RDMA name (`mlx5_0`) or that of its network interface (`eth2`).
     #[must_use]
     pub fn device(mut self, name: impl Into<String>) -> Self {
         self.device = Some(name.into());
-        self
-    }
-
-    /// The card's port, from 1.
-    #[must_use]
-    pub fn port(mut self, port: u8) -> Self {
-        self.port = Some(port);
-        self
-    }
-
-    /// Which of the interface's addresses to use. Default: its first.
-    #[must_use]
-    pub fn address(mut self, address: Ipv4Addr) -> Self {
-        self.address = Some(address);
-        self
-    }
-
-    /// The UDP port for data packets. Default: 0, for any free one.
-    #[must_use]
-    pub fn udp_port(mut self, port: u16) -> Self {
-        self.udp_port = port;
-        self
-    }
-
-    /// The path's MTU, where it is less than the interface's.
-    #[must_use]
-    pub fn mtu(mut self, mtu: u32) -> Self {
-        self.mtu = Some(mtu);
-        self
-    }
-
-    /// The differentiated-services code point of outgoing packets, below 64. Default: 0.
-    #[must_use]
-    pub fn dscp(mut self, dscp: u8) -> Self {
-        self.dscp = dscp;
-        self
-    }
-
-    /// How long a flush waits for the card before it resets the send queue. Default: 500 ms.
-    #[must_use]
-    pub fn flush_timeout(mut self, timeout: Duration) -> Self {
-        self.flush_timeout = timeout;
         self
     }
 
@@ -128,12 +73,8 @@ impl Mlx5Config {
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), Mlx5Error> {
         match setting::key(key).as_str() {
             "device" => self.device = Some(value.into()),
-            "port" => self.port = Some(parse("port", value)?),
-            "address" => self.address = Some(parse("address", value)?),
-            "udp_port" => self.udp_port = parse("udp_port", value)?,
-            "mtu" => self.mtu = Some(parse("mtu", value)?),
-            "dscp" => self.dscp = parse("dscp", value)?,
-            "flush_timeout" => self.flush_timeout = parse("flush_timeout", value)?,
+            name if Self::KEYS.contains(&name) => (self.assign(name, value))
+                .map_err(|problem| SettingError::new(Self::KEYS, name, problem))?,
             name => self.tuning.set(name, value).map_err(|error| match error {
                 SettingError::Unknown => Mlx5Error::UnknownSetting(key.into()),
                 error => error.into(),
@@ -187,7 +128,7 @@ mod tests {
 
     #[test]
     fn a_bad_key_or_value_is_refused_by_name() {
-        for name in OWN_NAMES[1..].iter().chain(Tuning::NAMES) {
+        for name in Mlx5Config::KEYS[1..].iter().chain(Tuning::KEYS) {
             let error = Mlx5Config::new().set(name, "-1s").unwrap_err().to_string();
             assert!(error.contains(&format!("`{name}` must be")), "{error}");
         }

@@ -35,6 +35,3 @@ pub use rx::RxQueue;
 pub use tuning::{CqMode, RqMode, SettingError, Tuning};
 pub use tx::TxQueue;
 pub use wqe::Destination;
-
-#[cfg(feature = "mlx5")]
-pub(crate) use tuning::parse;

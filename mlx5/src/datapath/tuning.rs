@@ -1,8 +1,6 @@
 //! The datapath's settings, as the user gives them.
 
-use core::fmt;
-
-use erpc_net_core::transport::setting::{self, Value};
+use erpc_net_core::transport::setting::{self, Problem, settings, words};
 
 use super::wqe::MAX_INLINE;
 
@@ -66,33 +64,15 @@ pub enum SettingError {
     },
 }
 
-/// Reads the value of the setting `name`.
-pub fn parse<T: Value>(name: &'static str, text: &str) -> Result<T, SettingError> {
-    let reason = T::RULE;
-    T::from_text(text).ok_or(SettingError::Unfit { name, reason })
-}
-
-macro_rules! words {
-    ($type:ty, $rule:literal, { $($word:literal => $variant:ident),* }) => {
-        impl Value for $type {
-            const RULE: &'static str = $rule;
-
-            fn from_text(text: &str) -> Option<Self> {
-                match text {
-                    $($word => Some(Self::$variant),)*
-                    _ => None,
-                }
-            }
+impl SettingError {
+    /// The error for a problem with the text of `key`, which may be one of `keys`.
+    pub(crate) fn new(keys: &[&'static str], key: &str, problem: Problem) -> Self {
+        let name = keys.iter().find(|&&name| name == setting::key(key));
+        match (name, problem) {
+            (Some(name), Problem::Malformed(reason, _)) => Self::Unfit { name, reason },
+            _ => Self::Unknown,
         }
-
-        impl fmt::Display for $type {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(match self {
-                    $(Self::$variant => $word,)*
-                })
-            }
-        }
-    };
+    }
 }
 
 words!(CqMode, "must be auto, overrun or full", {
@@ -102,79 +82,59 @@ words!(RqMode, "must be auto, striding or plain", {
     "auto" => Auto, "striding" => Striding, "plain" => Plain
 });
 
-/// Declares each setting once: its field, its builder method and its name as text.
-macro_rules! settings {
-    ($($(#[$doc:meta])* $name:ident($type:ty): $stored:ty = $default:expr;)*) => {
-        /// The datapath's settings. [`plan`](Self::plan) checks them together.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub struct Tuning {
-            $(pub(super) $name: $stored,)*
-        }
-
-        impl Tuning {
-            /// The names that [`set`](Self::set) knows, which are those of the methods.
-            #[cfg(feature = "mlx5")]
-            pub(crate) const NAMES: &[&str] = &[$(stringify!($name)),*];
-
-            /// The defaults.
-            pub const fn new() -> Self {
-                Self { $($name: $default,)* }
-            }
-
-            $(
-                $(#[$doc])*
-                #[must_use]
-                pub fn $name(mut self, value: $type) -> Self {
-                    self.$name = value.into();
-                    self
-                }
-            )*
-
-            /// Changes a setting by its name: `set("cq", "full")`.
-            pub fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
-                *self = match setting::key(name).as_str() {
-                    $(stringify!($name) => self.$name(parse(stringify!($name), value)?),)*
-                    _ => return Err(SettingError::Unknown),
-                };
-                Ok(())
-            }
-        }
-    };
-}
-
 settings! {
+    /// The datapath's settings. [`plan`](Self::plan) checks them together.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Tuning {}
+    other_keys = [];
+
     /// The send ring's size in blocks of 64 bytes. Most packets take two. Default: 512.
+    #[must_use]
     tx_ring(u32): u32 = 512;
     /// The most packets behind one doorbell. Default: 64.
+    #[must_use]
     tx_batch(u32): u32 = 64;
     /// After how many blocks a batch asks for a completion. Default: a quarter of the ring.
+    #[must_use]
     signal_interval(u32): Option<u32> = None;
     /// The largest packet that is copied into its WQE, at most 184 bytes. Default: 184.
+    #[must_use]
     inline_limit(u32): u32 = MAX_INLINE as u32;
     /// Whether a lone WQE is written straight to the card, if it can take one. Default: on.
+    #[must_use]
     blueflame(bool): bool = true;
     /// Whether the card fills in the IP and UDP checksums, if it can. Otherwise the driver does
     /// the first, and sends no UDP checksum. Default: on.
+    #[must_use]
     checksum_offload(bool): bool = true;
     /// The receive ring's size in strides. Default: 4096.
+    #[must_use]
     rx_ring(u32): u32 = 4096;
     /// The most packets from one `receive`. Default: 64, or a quarter of the ring if less.
+    #[must_use]
     rx_batch(u32): Option<u32> = None;
     /// The bytes for each received frame. Default: the least that holds the MTU, up to 8192.
+    #[must_use]
     stride_size(u32): Option<u32> = None;
     /// The strides in each WQE of a striding RQ. Default: 512.
+    #[must_use]
     strides_per_wqe(u32): u32 = 512;
     /// Which receive queue to use.
+    #[must_use]
     rq(RqMode): RqMode = RqMode::Auto;
     /// Which receive CQ to use.
+    #[must_use]
     cq(CqMode): CqMode = CqMode::Auto;
     /// Whether to verify checksums in software under the overrunning CQ, which loses the card's
     /// verdicts. Without it, integrity rests on Ethernet's frame check. Default: off.
+    #[must_use]
     verify_checksums(bool): bool = false;
 }
 
-impl Default for Tuning {
-    fn default() -> Self {
-        Self::new()
+impl Tuning {
+    /// Changes a setting by its name: `set("cq", "full")`.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
+        let outcome = self.assign(name, value);
+        outcome.map_err(|problem| SettingError::new(Self::KEYS, name, problem))
     }
 }

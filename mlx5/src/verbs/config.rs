@@ -1,59 +1,17 @@
 //! The settings of the verbs transport.
 
-use std::string::{String, ToString};
-
 use erpc_net_core::transport::TransportError;
-use erpc_net_core::transport::setting::{self, Problem, parse, power_of_two, within};
-
-/// Declares each setting once: its field, default, builder method and key.
-macro_rules! settings {
-    ($($(#[$doc:meta])* $key:ident($arg:ty): $field:ty = $default:expr;)*) => {
-        /// Settings for a [`Verbs`](super::Verbs), checked when it opens.
-        #[derive(Clone, Debug, PartialEq, Eq)]
-        #[must_use]
-        pub struct VerbsConfig {
-            pub(super) device: Option<String>,
-            $(pub(super) $key: $field,)*
-        }
-
-        impl Default for VerbsConfig {
-            fn default() -> Self {
-                Self { device: None, $($key: $default,)* }
-            }
-        }
-
-        impl VerbsConfig {
-            /// The device's name, such as `mlx5_0`. By default, the first with a usable port.
-            pub fn device(mut self, name: impl Into<String>) -> Self {
-                self.device = Some(name.into());
-                self
-            }
-
-            $($(#[$doc])*
-            pub fn $key(mut self, $key: $arg) -> Self {
-                self.$key = $key.into();
-                self
-            })*
-
-            /// Sets one setting from text. `key` is the name of its builder method, in which
-            /// hyphens may stand for underscores.
-            pub fn set(&mut self, key: &str, value: &str) -> Result<(), TransportError> {
-                let refuse = |problem: Problem| problem.of("verbs", key);
-                match setting::key(key).as_str() {
-                    "device" => self.device = Some(value.to_string()),
-                    $(stringify!($key) => self.$key = parse::<$arg>(value).map_err(refuse)?.into(),)*
-                    _ => {
-                        let known = concat!("device" $(, ", ", stringify!($key))*);
-                        return Err(refuse(Problem::Unknown(known)));
-                    }
-                }
-                Ok(())
-            }
-        }
-    };
-}
+use erpc_net_core::transport::setting::{Problem, power_of_two, settings, within};
 
 settings! {
+    /// Settings for a [`Verbs`](super::Verbs), checked when it opens.
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    #[must_use]
+    pub struct VerbsConfig {
+        device: Option<String> = None,
+    }
+    other_keys = ["device"];
+
     /// The device's port, from 1. By default, the first usable one.
     port(u8): Option<u8> = None;
     /// The index of the local GID. By default, the best in the port's table.
@@ -79,9 +37,20 @@ settings! {
 }
 
 impl VerbsConfig {
-    /// The default settings.
-    pub fn new() -> Self {
-        Self::default()
+    /// The device's name, such as `mlx5_0`. By default, the first with a usable port.
+    pub fn device(mut self, name: impl Into<String>) -> Self {
+        self.device = Some(name.into());
+        self
+    }
+
+    /// Sets one setting from text. `key` is the name of its builder method, in which hyphens may
+    /// stand for underscores.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), TransportError> {
+        match key {
+            "device" => self.device = Some(value.into()),
+            _ => self.assign(key, value).map_err(|it| it.of("verbs", key))?,
+        }
+        Ok(())
     }
 
     /// Checks all that does not depend on the device.

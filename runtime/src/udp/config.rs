@@ -2,74 +2,33 @@
 
 use std::net::SocketAddr;
 
-use erpc_net_core::transport::setting::{self, Problem, parse, within};
+use erpc_net_core::transport::setting::{Problem, settings, within};
 use erpc_net_core::transport::{Properties, TransportError};
 
 use super::MAX_DATAGRAM;
 
-const KEYS: &str = "address, gso, gro, max_packet and socket_buffer";
+settings! {
+    /// Settings for [`Udp::open`](super::Udp::open), which checks them.
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    #[must_use]
+    pub struct UdpConfig {}
+    other_keys = [];
 
-/// Settings for [`Udp::open`](super::Udp::open), which checks them.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[must_use]
-pub struct UdpConfig {
-    pub(super) address: Option<SocketAddr>,
-    pub(super) gso: bool,
-    pub(super) gro: bool,
-    pub(super) max_packet: Option<usize>,
-    pub(super) socket_buffer: usize,
-}
-
-impl Default for UdpConfig {
-    fn default() -> Self {
-        Self {
-            address: None,
-            gso: true,
-            gro: true,
-            max_packet: None,
-            socket_buffer: 16 << 20,
-        }
-    }
+    /// Where to receive. The default is an ephemeral port on every IPv4 and IPv6 address.
+    address(SocketAddr): Option<SocketAddr> = None;
+    /// Whether a run of packets goes to the kernel as one buffer, where it can. On by default.
+    gso(bool): bool = true;
+    /// Whether a run of packets comes from the kernel as one buffer, where it can. On by default.
+    gro(bool): bool = true;
+    /// The largest UDP payload, from 982 to 65507 bytes; a path's MTU may lower it further.
+    /// The default is the largest of which 32 fit the socket's receive buffer.
+    max_packet(usize): Option<usize> = None;
+    /// The send and receive buffer sizes to ask for, 16 MiB by default. The kernel grants no more
+    /// than `net.core.wmem_max` and `net.core.rmem_max`.
+    socket_buffer(usize): usize = 16 << 20;
 }
 
 impl UdpConfig {
-    /// The defaults.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Where to receive. The default is an ephemeral port on every IPv4 and IPv6 address.
-    pub fn address(mut self, address: SocketAddr) -> Self {
-        self.address = Some(address);
-        self
-    }
-
-    /// Whether a run of packets goes to the kernel as one buffer, where it can. On by default.
-    pub fn gso(mut self, on: bool) -> Self {
-        self.gso = on;
-        self
-    }
-
-    /// Whether a run of packets comes from the kernel as one buffer, where it can. On by default.
-    pub fn gro(mut self, on: bool) -> Self {
-        self.gro = on;
-        self
-    }
-
-    /// The largest UDP payload, from 982 to 65507 bytes; a path's MTU may lower it further.
-    /// The default is the largest of which 32 fit the socket's receive buffer.
-    pub fn max_packet(mut self, bytes: usize) -> Self {
-        self.max_packet = Some(bytes);
-        self
-    }
-
-    /// The send and receive buffer sizes to ask for, 16 MiB by default. The kernel grants no more
-    /// than `net.core.wmem_max` and `net.core.rmem_max`.
-    pub fn socket_buffer(mut self, bytes: usize) -> Self {
-        self.socket_buffer = bytes;
-        self
-    }
-
     /// Changes the setting named like one of the methods above, from text such as `off`, `64k`,
     /// `127.0.0.1` or `[::1]:9000`. Hyphens may stand for underscores in the key.
     ///
@@ -77,22 +36,11 @@ impl UdpConfig {
     ///
     /// The key is unknown or the value unfit. Nothing has changed then.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), TransportError> {
-        let changed = self.clone().with(key, value);
-        let changed = changed.map_err(|problem| problem.of("udp", key))?;
+        let mut changed = self.clone();
+        (changed.assign(key, value)).map_err(|problem| problem.of("udp", key))?;
         changed.check()?;
         *self = changed;
         Ok(())
-    }
-
-    fn with(self, key: &str, value: &str) -> Result<Self, Problem> {
-        Ok(match setting::key(key).as_str() {
-            "address" => self.address(parse(value)?),
-            "gso" => self.gso(parse(value)?),
-            "gro" => self.gro(parse(value)?),
-            "max_packet" => self.max_packet(parse(value)?),
-            "socket_buffer" => self.socket_buffer(parse(value)?),
-            _ => return Err(Problem::Unknown(KEYS)),
-        })
     }
 
     pub(super) fn check(&self) -> Result<(), TransportError> {
