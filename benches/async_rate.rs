@@ -3,6 +3,8 @@
 //! - `async_rate [rate]`: 32-byte echoes with 64 in flight, between two pinned threads.
 //! - `async_rate idle`: the CPU time of a sleeping server and its client, with a session open.
 //! - `async_rate count STYLE CALLS`: that many calls on one thread over `shm`, for callgrind.
+//!   Besides the styles that `rate` compares, there are `wait` for `Rpc::call_and_wait`, `blocking`
+//!   for `Handle::call` from a second thread and, with that feature, `tokio`.
 
 use std::cell::Cell;
 use std::error::Error;
@@ -30,16 +32,74 @@ fn main() -> Result<()> {
             .into_iter()
             .try_for_each(|t| pair(t, compare)),
         ["idle"] => ["udp", "shm"].into_iter().try_for_each(|t| pair(t, idle)),
-        ["count", style, calls] if STYLES.contains(&style) => {
-            let nexus = Nexus::bind("127.0.0.1:0")?;
-            let mut rpc = endpoint(&nexus, "shm", None)?;
-            let session = rpc.connect(nexus.local_addr(), 0)?;
-            rpc.call_and_wait(session, ECHO, "open")?;
-            run(&mut rpc, session, style, calls.parse()?);
-            Ok(())
-        }
-        _ => Err(format!("usage: async_rate [rate | idle | count {STYLES:?} CALLS]").into()),
+        ["count", style, calls] => count(style, calls.parse()?),
+        _ => Err("usage: async_rate [rate | idle | count STYLE CALLS]".into()),
     }
+}
+
+fn count(style: &str, calls: u64) -> Result<()> {
+    let nexus = Nexus::bind("127.0.0.1:0")?;
+    let mut rpc = endpoint(&nexus, "shm", None)?;
+    let session = rpc.connect(nexus.local_addr(), 0)?;
+    rpc.call_and_wait(session, ECHO, "open")?;
+    match style {
+        "wait" => {
+            (0..calls).try_for_each(|_| rpc.call_and_wait(session, ECHO, [7; 32]).map(drop))?
+        }
+        "blocking" => {
+            let handle = rpc.handle();
+            let call = move |_| handle.call(session, ECHO, [7; 32]).map(drop);
+            let caller = thread::spawn(move || (0..calls).try_for_each(call));
+            while !caller.is_finished() {
+                // Callgrind runs one thread at a time, so spinning would swamp the count.
+                if !rpc.poll() {
+                    thread::yield_now();
+                }
+            }
+            caller.join().expect("the caller does not panic")?;
+        }
+        #[cfg(feature = "tokio")]
+        "tokio" => {
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?;
+            runtime.block_on(tokio_calls(&mut rpc, nexus.local_addr(), calls))?;
+        }
+        _ if STYLES.contains(&style) => _ = run(&mut rpc, session, style, calls),
+        _ => return Err(format!("there is no style `{style}`").into()),
+    }
+    Ok(())
+}
+
+/// Makes about `calls` checked calls from spawned tasks, while this task drives the endpoint.
+#[cfg(feature = "tokio")]
+async fn tokio_calls(rpc: &mut Rpc, server: std::net::SocketAddr, calls: u64) -> Result<()> {
+    use erpc::tokio::{Client, drive};
+
+    async fn lane(client: Client, calls: u64) -> Result<()> {
+        let (mut buffer, mut bytes) = (MsgBuf::zeroed(32)?, [7; 32]);
+        for call in 0..calls {
+            bytes[..8].copy_from_slice(&call.to_le_bytes());
+            buffer.copy_from_slice(&bytes);
+            buffer = client.call(ECHO, buffer).await?;
+            assert!(buffer[..] == bytes);
+        }
+        Ok(())
+    }
+    let (handle, calls) = (rpc.handle(), calls / WINDOW as u64);
+    let mut work = std::pin::pin!(async {
+        let client = Client::connect(&handle, server, 0).await?;
+        for lane in [(); WINDOW].map(|()| tokio::spawn(lane(client.clone(), calls))) {
+            lane.await??;
+        }
+        Ok(())
+    });
+    let mut driver = std::pin::pin!(drive(rpc));
+    std::future::poll_fn(|cx| {
+        let _pending = driver.as_mut().poll(cx)?;
+        work.as_mut().poll(cx)
+    })
+    .await
 }
 
 fn endpoint(nexus: &Nexus, transport: &str, core: Option<usize>) -> Result<Rpc> {
