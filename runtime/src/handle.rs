@@ -1,68 +1,51 @@
 //! Using an endpoint from other threads.
 
-use std::collections::VecDeque;
-use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
-use std::thread::{self, ThreadId};
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::thread::{self, Thread, ThreadId};
 use std::time::Duration;
 
-use crossbeam_channel::{RecvTimeoutError, Sender};
-use erpc_net_core::{CallError, Clock, CloseReason, Config, Context, Error, MsgBuf, SessionId};
+use crossbeam_channel::RecvTimeoutError;
+use erpc_net_core::{CallError, Clock, Config, Context, Error, MsgBuf, SessionId};
 
 use crate::TscClock;
-use crate::task::{Executor, Limit, keep_response};
-use crate::wake::{Alarm, lock};
+use crate::call::{GONE, Inbox, REUSE_UP_TO, Request, Stage, Submission, Target};
 
-type Job = Box<dyn FnOnce(&mut Context, &Executor) + Send>;
+/// How often a blocked caller spins briefly and yields before it parks. A nearby server answers in
+/// less time than parking and being woken takes.
+const YIELDS: u32 = 4;
 
-/// The error for an endpoint that has been dropped.
-pub(crate) const GONE: Error = Error::Closed(CloseReason::Local);
+/// Wakes a thread that is blocked in a call.
+struct Unparker(Thread);
 
-/// The jobs that wait for an endpoint's thread.
-pub(crate) struct Jobs {
-    /// `None` once the endpoint is gone. Unlike a channel, it then holds no job that someone
-    /// waits for.
-    queue: Mutex<Option<VecDeque<Job>>>,
-    limit: usize,
-    alarm: Arc<Alarm>,
-}
-
-impl Jobs {
-    pub(crate) fn pop(&self) -> Option<Job> {
-        lock(&self.queue).as_mut()?.pop_front()
-    }
-
-    pub(crate) fn close(&self) {
-        // Dropped after the lock, since dropping a job may post another.
-        let _jobs = lock(&self.queue).take();
+impl Unparker {
+    fn for_this_thread() -> Waker {
+        Arc::new(Self(thread::current())).into()
     }
 }
 
-impl fmt::Debug for Jobs {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Jobs").finish_non_exhaustive()
+impl Wake for Unparker {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
     }
 }
+
+thread_local!(static UNPARKER: Waker = Unparker::for_this_thread());
 
 /// Lets any thread use an [`Rpc`](crate::Rpc), whose own thread does the work when it next polls.
 ///
-/// Each use allocates and crosses threads twice, so this is not the fast path.
+/// Each use crosses threads twice, so this is not the fast path.
 #[derive(Clone, Debug)]
 pub struct Handle {
-    pub(crate) jobs: Arc<Jobs>,
+    pub(crate) inbox: Arc<Inbox>,
     owner: ThreadId,
     pub(crate) call_timeout: Duration,
 }
 
 impl Handle {
-    pub(crate) fn new(alarm: Arc<Alarm>, limit: usize, config: &Config) -> Self {
+    pub(crate) fn new(inbox: Arc<Inbox>, config: &Config) -> Self {
         Self {
-            jobs: Arc::new(Jobs {
-                queue: Mutex::new(Some(VecDeque::new())),
-                limit,
-                alarm,
-            }),
+            inbox,
             owner: thread::current().id(),
             call_timeout: config.call_timeout,
         }
@@ -71,21 +54,7 @@ impl Handle {
     /// Queues `job` for the endpoint's thread, waking it if it sleeps. This does not wait.
     /// If the endpoint is dropped first, so is the job.
     pub fn post(&self, job: impl FnOnce(&mut Context) + Send + 'static) -> Result<(), Error> {
-        self.post_with_executor(|cx, _| job(cx))
-    }
-
-    pub(crate) fn post_with_executor(
-        &self,
-        job: impl FnOnce(&mut Context, &Executor) + Send + 'static,
-    ) -> Result<(), Error> {
-        let (job, limit) = (Box::new(job), self.jobs.limit);
-        match &mut *lock(&self.jobs.queue) {
-            None => return Err(GONE),
-            Some(queue) if queue.len() >= limit => return Err(Error::HandleQueueFull { limit }),
-            Some(queue) => queue.push_back(job),
-        }
-        self.jobs.alarm.ring();
-        Ok(())
+        self.inbox.post(Box::new(job))
     }
 
     /// Runs `job` on the endpoint's thread, and waits for its value for up to the call timeout.
@@ -93,8 +62,23 @@ impl Handle {
         &self,
         job: impl FnOnce(&mut Context) -> R + Send + 'static,
     ) -> Result<R, Error> {
-        let waited = self.wait(self.call_timeout, |cx, answer| drop(answer.send(job(cx))));
-        waited.map_err(|failure| failure.error)
+        if thread::current().id() == self.owner {
+            return Err(Error::WouldDeadlock);
+        }
+        let (answer, answered) = crossbeam_channel::bounded(1);
+        // A job that has not started when this returns never does.
+        let waiting = Arc::new(());
+        let caller = Arc::downgrade(&waiting);
+        self.post(move |cx| {
+            if caller.upgrade().is_some() {
+                let _ = answer.send(job(cx));
+            }
+        })?;
+        let answered = answered.recv_timeout(self.call_timeout);
+        answered.map_err(|failure| match failure {
+            RecvTimeoutError::Timeout => Error::TimedOut,
+            RecvTimeoutError::Disconnected => GONE,
+        })
     }
 
     /// Does a [`Context::connect`].
@@ -104,16 +88,19 @@ impl Handle {
     }
 
     /// Makes a call with a copy of `request`, and blocks until it completes.
+    ///
+    /// It gives up after the endpoint's `call_timeout`, and then cancels the call.
     pub fn call(
         &self,
         session: SessionId,
         request_type: u8,
         request: impl AsRef<[u8]>,
     ) -> Result<MsgBuf, CallError> {
-        self.call_within(self.call_timeout, session, request_type, request)
+        self.call_and_block((session, request_type), None, request.as_ref())
     }
 
     /// A [`call`](Self::call) with its own timeout, which holds even if the endpoint is not polled.
+    /// The handler is told the deadline.
     pub fn call_within(
         &self,
         timeout: Duration,
@@ -121,47 +108,53 @@ impl Handle {
         request_type: u8,
         request: impl AsRef<[u8]>,
     ) -> Result<MsgBuf, CallError> {
-        let (clock, request) = (TscClock::new(), request.as_ref().to_vec());
-        let limit = Limit {
-            timeout: None,
-            deadline: Some(clock.now() + timeout),
-        };
-        self.wait(timeout, move |cx, answer| {
-            let (call, later) = ((session, request_type, request), answer.clone());
-            let started = limit.call(cx, &clock, call, move |cx, request, response| {
-                let _ = later.send(keep_response(cx, request, response).map_err(CallError::from));
-            });
-            if let Err(refused) = started {
-                let _ = answer.send(Err(refused.into()));
-            }
-        })?
+        self.call_and_block((session, request_type), Some(timeout), request.as_ref())
     }
 
-    /// Posts `job` and waits for what it sends. A job that has not started by then never does.
-    fn wait<R: Send + 'static>(
+    fn call_and_block(
         &self,
-        timeout: Duration,
-        job: impl FnOnce(&mut Context, Sender<R>) + Send + 'static,
-    ) -> Result<R, CallError> {
+        target: Target,
+        timeout: Option<Duration>,
+        request: &[u8],
+    ) -> Result<MsgBuf, CallError> {
         if thread::current().id() == self.owner {
             return Err(CallError::new(Error::WouldDeadlock, false));
         }
-        let (answer, answered) = crossbeam_channel::bounded(1);
-        let claimed = Arc::new(AtomicBool::new(false));
-        let claim = claimed.clone();
-        let posted = self.post(move |cx| {
-            if !claim.swap(true, Ordering::Relaxed) {
-                job(cx, answer);
+        let clock = TscClock::new();
+        let end = clock.now() + timeout.unwrap_or(self.call_timeout);
+        // A small copy can carry the response back.
+        let request = match (request.len() <= REUSE_UP_TO).then(|| MsgBuf::zeroed(request.len())) {
+            Some(Ok(mut buffer)) => {
+                buffer.copy_from_slice(request);
+                Request::Buffer(buffer)
             }
-        });
-        posted.map_err(|error| CallError::new(error, false))?;
-        answered.recv_timeout(timeout).map_err(|failure| {
-            let error = if failure == RecvTimeoutError::Timeout {
-                Error::TimedOut
+            _ => Request::new(request.to_vec()),
+        };
+        let submission = Submission {
+            target,
+            deadline: timeout.map(|_| end),
+            request,
+        };
+        // The thread's own is gone if this runs in the destructor of another thread-local value.
+        let waker = UNPARKER.try_with(Waker::clone);
+        let waker = waker.unwrap_or_else(|_| Unparker::for_this_thread());
+        let (key, _) = self.inbox.submit(submission, None, waker.clone());
+        let mut yields = 0..YIELDS;
+        let outcome = loop {
+            if let Some(outcome) = self.inbox.poll(key, &waker) {
+                break outcome;
+            }
+            let left = end - clock.now();
+            if left.is_zero() {
+                let (stage, outcome) = self.inbox.abandon(key);
+                break outcome.ok_or(CallError::new(Error::TimedOut, stage != Stage::Queued))?;
+            } else if yields.next().is_some() {
+                (0..32).for_each(|_| std::hint::spin_loop());
+                thread::yield_now();
             } else {
-                GONE
-            };
-            CallError::new(error, claimed.swap(true, Ordering::Relaxed))
-        })
+                thread::park_timeout(left);
+            }
+        };
+        outcome.map_err(|failed| CallError::from(*failed))
     }
 }

@@ -2,6 +2,7 @@
 
 mod affinity;
 mod builder;
+mod call;
 mod clock;
 mod handle;
 mod management;

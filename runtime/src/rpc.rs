@@ -5,7 +5,6 @@ mod run;
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
@@ -13,11 +12,12 @@ use std::{io, thread};
 use crossbeam_channel::Receiver;
 use erpc_net_core::transport::Transport;
 use erpc_net_core::{
-    CallError, Clock, Context, Endpoint, Error, Event, Fault, Instant, Message, MsgBuf, Notice,
-    Peer, Reply, Responder,
+    Clock, Context, Endpoint, Error, Event, Fault, Instant, Message, MsgBuf, Notice, Peer, Reply,
+    Responder,
 };
 
 use crate::builder::Settings;
+use crate::call::{Dispatcher, Inbox};
 use crate::management::Request;
 use crate::task::{Caller, Executor, Scheduler};
 use crate::wake::{Alarm, Postbox};
@@ -25,8 +25,6 @@ use crate::{Handle, Nexus, RpcBuilder, TscClock};
 
 /// The most notices, and the most jobs, that one poll takes.
 const BATCH: usize = 256;
-
-type Outcome = Result<MsgBuf, CallError>;
 
 /// One thread's endpoint: its sessions, its handlers and its transport.
 ///
@@ -40,11 +38,10 @@ pub struct Rpc {
     alarm: Arc<Alarm>,
     notices: Receiver<Notice>,
     handle: Handle,
+    dispatcher: Dispatcher,
     executor: Executor,
     #[cfg(feature = "metrics")]
     exporter: Option<crate::metrics::Exporter>,
-    /// Where a call that is waited for leaves its outcome, kept from one such call to the next.
-    outcome: Option<Rc<Cell<Option<Outcome>>>>,
     spin: Duration,
     /// When a poll last had something to do.
     active: Instant,
@@ -81,8 +78,10 @@ impl Rpc {
         )?;
         let clock = TscClock::new();
         let executor = Executor(Scheduler::new(alarm.clone(), settings.max_async_handlers));
+        let inbox = Inbox::new(alarm.clone(), settings.handle_queue);
         let mut rpc = Self {
-            handle: Handle::new(alarm.clone(), settings.handle_queue, endpoint.config()),
+            handle: Handle::new(inbox.clone(), endpoint.config()),
+            dispatcher: Dispatcher::new(inbox),
             #[cfg(feature = "metrics")]
             exporter: (settings.metrics)
                 .map(|period| crate::metrics::Exporter::new(&nexus, id, period, &executor)),
@@ -91,7 +90,6 @@ impl Rpc {
             clock,
             alarm,
             notices,
-            outcome: None,
             spin: settings.spin,
             active: clock.now(),
             id,
@@ -180,6 +178,7 @@ impl Rpc {
             self.take_posts();
         }
         let moved = self.endpoint.poll(&self.clock);
+        self.dispatcher.deliver();
         self.send_commands();
         let timers = &self.executor.0.timers;
         if self.now() >= timers.next() {
@@ -196,16 +195,13 @@ impl Rpc {
         for notice in self.notices.try_iter().take(BATCH) {
             self.endpoint.handle_notice(self.clock.now(), notice);
         }
-        let jobs = std::iter::from_fn(|| self.handle.jobs.pop()).take(BATCH);
-        let ran = jobs
-            .map(|job| job(&mut self.endpoint, &self.executor))
-            .count();
+        let has_more = self.dispatcher.run(&mut self.endpoint, BATCH);
         self.executor.0.run_woken(&mut self.endpoint);
         #[cfg(feature = "metrics")]
         if let Some(exporter) = self.exporter.as_mut().filter(|exporter| exporter.is_due()) {
             exporter.export(&mut self.endpoint);
         }
-        again.set(!self.notices.is_empty() || ran == BATCH);
+        again.set(!self.notices.is_empty() || has_more);
     }
 
     /// Ends every call, going on past continuations that panic, and gives the first such panic.
@@ -272,12 +268,13 @@ impl DerefMut for Rpc {
 
 impl Drop for Rpc {
     fn drop(&mut self) {
-        self.handle.jobs.close();
+        self.dispatcher.close();
         // First, so that the callers of async handlers are told before their sessions close.
         self.executor.0.close();
         // Even while unwinding, since other threads may wait for these calls. A continuation's
         // panic must not leave here then: that would abort the process.
         let shut_down = self.shut_down();
+        self.dispatcher.deliver();
         #[cfg(feature = "metrics")]
         if let Some(exporter) = &mut self.exporter {
             exporter.export(&mut self.endpoint);

@@ -73,3 +73,26 @@ fn async_calls_handlers_nested_calls_and_timers_allocate_nothing() {
     // A table may reach a new high late, but one allocation for each call would be in every run.
     assert!((0..10).any(|_| allocations_in(1000) == 0));
 }
+
+#[cfg(feature = "tokio")]
+#[test]
+fn tokio_calls_with_a_message_buffer_allocate_nothing() {
+    use crate::tokio::{block_on, connect, driving};
+
+    block_on(async {
+        let mut rig = Rig::with(|builder| builder.spin(LONG));
+        let client = connect(&mut rig).await;
+        let mut buffer = MsgBuf::zeroed(32).unwrap();
+        let mut counts = Vec::with_capacity(5);
+        for _ in 0..5 {
+            let before = ALLOCATIONS.get();
+            for _ in 0..100 {
+                buffer = driving(&mut rig.rpc, client.call(ECHO, buffer))
+                    .await
+                    .unwrap();
+            }
+            counts.push(ALLOCATIONS.get() - before);
+        }
+        assert!(counts[0] > 0 && counts.contains(&0), "{counts:?}");
+    });
+}

@@ -56,6 +56,15 @@ impl Rig {
         }
     }
 
+    /// Makes `OWN` answer with one byte: 1 if its caller stated a deadline, and else 0.
+    pub fn register_has_deadline(&mut self) {
+        let registered = self.rpc.register(OWN, |_, reply| {
+            let has_deadline = reply.deadline().is_some();
+            reply.send(&[has_deadline.into()]);
+        });
+        registered.unwrap();
+    }
+
     /// A `block_on` that fails rather than hangs.
     pub fn run<F: Future>(&mut self, future: F) -> F::Output {
         let (mut future, mut limit) = (Box::pin(future), self.executor.sleep(LONG));

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use crate::rig::*;
 use crate::typed::DOUBLE;
 
-fn block_on<F: Future>(future: F) -> F::Output {
+pub fn block_on<F: Future>(future: F) -> F::Output {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build();
@@ -22,7 +22,7 @@ fn block_on<F: Future>(future: F) -> F::Output {
         .block_on(async { timeout(LONG, future).await.expect("it hangs") })
 }
 
-async fn driving<F: Future>(rpc: &mut Rpc, future: F) -> F::Output {
+pub async fn driving<F: Future>(rpc: &mut Rpc, future: F) -> F::Output {
     let (mut driver, mut future) = (pin!(drive(rpc)), pin!(future));
     poll_fn(|cx| {
         assert!(driver.as_mut().poll(cx).is_pending());
@@ -31,7 +31,7 @@ async fn driving<F: Future>(rpc: &mut Rpc, future: F) -> F::Output {
     .await
 }
 
-async fn connect(rig: &mut Rig) -> Client {
+pub async fn connect(rig: &mut Rig) -> Client {
     let (handle, address) = (rig.rpc.handle(), rig.nexus.local_addr());
     driving(&mut rig.rpc, Client::connect(&handle, address, 0))
         .await
@@ -142,6 +142,72 @@ fn a_full_client_makes_calls_wait_and_dropping_a_call_cancels_it_and_makes_room(
         );
         driving(&mut rig.rpc, client.call(ECHO, "")).await.unwrap();
         assert_eq!(rig.held.borrow().len(), 1);
+    });
+}
+
+#[test]
+fn calls_that_wait_for_room_start_in_order_and_state_no_deadline_of_their_own() {
+    block_on(async {
+        let mut rig = Rig::with(|builder| builder.config(backlog_of(1)));
+        rig.register_has_deadline();
+        let client = connect(&mut rig).await;
+        let mut calls = [HOLD, HOLD, OWN, OWN, HOLD].map(|kind| Some(client.call(kind, "")));
+        calls[3] = calls[3].take().map(|call| call.timeout(LONG));
+        for call in calls.iter_mut().flatten() {
+            assert!(poll_once(call).await.is_pending());
+        }
+        calls[1] = None;
+        run_until(&mut rig.rpc, |_| rig.held.borrow().len() == 1);
+        rig.held.borrow_mut().remove(0).send(b"first");
+        run_until(&mut rig.rpc, |_| rig.held.borrow().len() == 1);
+        // The last has reached its handler, so those before it have ended.
+        for (call, expected) in calls.iter_mut().flatten().zip([&b"first"[..], &[0], &[1]]) {
+            let polled = poll_once(call).await;
+            assert!(matches!(polled, Poll::Ready(Ok(response)) if response[..] == *expected));
+        }
+    });
+}
+
+#[test]
+fn the_wait_for_room_counts_towards_the_default_timeout() {
+    block_on(async {
+        let mut config = backlog_of(1);
+        config.call_timeout = SHORT * 200;
+        let mut rig = Rig::with(|builder| builder.config(config));
+        let client = connect(&mut rig).await;
+        let mut holder = client.call(HOLD, "").timeout(LONG);
+        let (mut started, mut waiting) = (client.call(HOLD, "one"), client.call(HOLD, "two"));
+        for call in [&mut holder, &mut started, &mut waiting] {
+            assert!(poll_once(call).await.is_pending());
+        }
+        drop(holder);
+        run_until(&mut rig.rpc, |_| rig.held.borrow().len() == 1);
+
+        // The endpoint is not polled, so only the call's own timer can end it.
+        let failed = waiting.await.unwrap_err();
+        assert_eq!(failed.request, "two");
+        assert_eq!(
+            CallError::from(failed),
+            CallError::new(Error::TimedOut, false)
+        );
+        let failed = driving(&mut rig.rpc, started).await.unwrap_err();
+        assert_eq!(failed.request, "one");
+        assert_eq!(
+            CallError::from(failed),
+            CallError::new(Error::TimedOut, true)
+        );
+    });
+}
+
+#[test]
+fn retrying_on_a_client_whose_endpoint_is_gone_lets_other_tasks_run() {
+    block_on(async {
+        let client = connect(&mut Rig::new()).await;
+        let other = tokio::spawn(async {});
+        for _ in 0..1000 {
+            assert!(client.call(ECHO, "").await.is_err());
+        }
+        assert!(other.is_finished());
     });
 }
 

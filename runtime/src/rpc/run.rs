@@ -6,7 +6,7 @@ use std::time::Duration;
 use erpc_net_core::{CallError, Clock, Context, MsgBuf, Payload, SessionId};
 
 use super::Rpc;
-use crate::task::{Limit, REUSE_UP_TO, keep_response};
+use crate::call::{Failed, REUSE_UP_TO, Stage, Target};
 use crate::wake::Alarm;
 
 /// The longest sleep, so that transports are maintained and `run_until` sees outside changes.
@@ -55,7 +55,7 @@ impl Rpc {
         request_type: u8,
         request: impl AsRef<[u8]>,
     ) -> Result<MsgBuf, CallError> {
-        self.call_and_wait_for(Limit::default(), (session, request_type, request.as_ref()))
+        self.copy_and_call((session, request_type), None, request.as_ref())
     }
 
     /// A [`call_and_wait`](Self::call_and_wait) with its own timeout.
@@ -66,50 +66,36 @@ impl Rpc {
         request_type: u8,
         request: impl AsRef<[u8]>,
     ) -> Result<MsgBuf, CallError> {
-        let limit = Limit {
-            timeout: Some(timeout),
-            deadline: None,
-        };
-        self.call_and_wait_for(limit, (session, request_type, request.as_ref()))
+        self.copy_and_call((session, request_type), Some(timeout), request.as_ref())
     }
 
-    fn call_and_wait_for(
+    fn copy_and_call(
         &mut self,
-        limit: Limit,
-        (session, request_type, request): (SessionId, u8, &[u8]),
+        target: Target,
+        timeout: Option<Duration>,
+        request: &[u8],
     ) -> Result<MsgBuf, CallError> {
         // A small copy can carry the response back. A large one is kept out of the memory budget.
-        let pooled = (request.len() <= REUSE_UP_TO).then(|| self.alloc_copy(request));
-        match pooled {
-            Some(Ok(buffer)) => self.wait_for(limit, (session, request_type, buffer)),
-            _ => self.wait_for(limit, (session, request_type, request.to_vec())),
+        match (request.len() <= REUSE_UP_TO).then(|| self.alloc_copy(request)) {
+            Some(Ok(buffer)) => self.call_and_poll(target, timeout, buffer),
+            _ => self.call_and_poll(target, timeout, request.to_vec()),
         }
     }
 
-    fn wait_for(
+    fn call_and_poll<P: Payload>(
         &mut self,
-        limit: Limit,
-        call: (SessionId, u8, impl Payload),
+        target: Target,
+        timeout: Option<Duration>,
+        request: P,
     ) -> Result<MsgBuf, CallError> {
-        // Taken, so that after a panic the next call is not given this one's outcome.
-        let cell = self.outcome.take().unwrap_or_default();
-        let place = cell.clone();
-        limit.call(
-            &mut self.endpoint,
-            &self.clock,
-            call,
-            move |cx, request, response| {
-                place.set(Some(
-                    keep_response(cx, request, response).map_err(CallError::from),
-                ));
-            },
-        )?;
+        let cell = self.executor.0.cell(Stage::Started);
+        cell.start(&mut self.endpoint, target, timeout, request);
         loop {
-            self.turn(MAX_SLEEP);
-            if let Some(outcome) = cell.take() {
-                self.outcome = Some(cell);
-                return outcome;
+            if let Some(outcome) = cell.completion.take() {
+                self.executor.0.recycle(cell);
+                return outcome.map_err(|failed| Failed::<P>::from_any(failed).into());
             }
+            self.turn(MAX_SLEEP);
         }
     }
 

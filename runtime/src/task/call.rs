@@ -3,14 +3,15 @@
 use std::fmt;
 use std::mem::ManuallyDrop;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::rc::Rc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use erpc_net_core::{Instant, SessionId};
 
-use super::callable::Limit;
-use super::exchange::ExchangeRef;
-use super::{Callable, Executor};
+use super::cell::CallCell;
+use super::{Callable, Executor, Failed};
+use crate::call::Limit;
 
 /// A session that tasks can call on. Made by [`Executor::session`].
 ///
@@ -43,7 +44,7 @@ impl Session {
             method,
             request: ManuallyDrop::new(Some(request)),
             limit: Limit::default(),
-            exchange: None,
+            cell: ManuallyDrop::new(None),
         }
     }
 }
@@ -57,8 +58,8 @@ pub struct Call<'a, M, R> {
     /// enough to be inlined.
     request: ManuallyDrop<Option<R>>,
     limit: Limit,
-    /// From then until it ends.
-    exchange: Option<ExchangeRef>,
+    /// From its start until it ends. Dropped by hand for the same reason.
+    cell: ManuallyDrop<Option<Rc<CallCell>>>,
 }
 
 impl<M, R> Call<'_, M, R> {
@@ -81,8 +82,8 @@ impl<M, R> Call<'_, M, R> {
     #[cold]
     #[inline(never)]
     fn abandon(&mut self) {
-        if let Some(exchange) = self.exchange {
-            self.session.executor.0.abandon_exchange(exchange);
+        if let Some(cell) = self.cell.take() {
+            cell.abandon();
         }
         self.request.take();
     }
@@ -98,15 +99,25 @@ impl<M: Callable<R>, R> Future for Call<'_, M, R> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.get_mut();
         let scheduler = &this.session.executor.0;
-        if let Some(exchange) = this.exchange {
-            let outcome = ready!(scheduler.poll_exchange::<M::Payload>(exchange, cx.waker()));
-            this.exchange = None;
-            return Poll::Ready(this.method.decode_response(outcome?));
+        if let Some(cell) = this.cell.take() {
+            let Some(outcome) = cell.completion.take() else {
+                cell.wake_at_end(cx.waker());
+                this.cell = ManuallyDrop::new(Some(cell));
+                return Poll::Pending;
+            };
+            scheduler.recycle(cell);
+            // Both are empty already. Saying so last lets the compiler leave out the call's drop.
+            (this.cell, this.request) = (ManuallyDrop::new(None), ManuallyDrop::new(None));
+            return Poll::Ready(match outcome {
+                Ok(response) => this.method.decode_response(response),
+                Err(failed) => Err(Failed::<M::Payload>::from_any(failed).into()),
+            });
         }
         let request = this.request.take().expect("a call polled after its end");
         let request = (this.method).encode_request(request, |len| scheduler.alloc(len))?;
-        let call = (this.session.id, this.method.request_type(), request);
-        this.exchange = Some(scheduler.begin_exchange(&this.limit, call, cx.waker()));
+        let target = (this.session.id, this.method.request_type());
+        let cell = scheduler.call_from_future(target, &this.limit, request, cx.waker());
+        this.cell = ManuallyDrop::new(Some(cell));
         Poll::Pending
     }
 }
@@ -114,7 +125,7 @@ impl<M: Callable<R>, R> Future for Call<'_, M, R> {
 impl<M, R> Drop for Call<'_, M, R> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.exchange.is_some() || self.request.is_some() {
+        if self.cell.is_some() || self.request.is_some() {
             self.abandon();
         }
     }

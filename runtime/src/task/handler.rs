@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use erpc_net_core::{Context, Error, Fault, Instant, Message, MsgBuf, Reply, SessionId};
 
-use super::callable::{into_buffer, refill};
 use super::scheduler::{Scheduler, TaskRef};
+use crate::call::{into_buffer, refill};
 
 /// A response in a buffer of up to this capacity is copied out, and the buffer takes the next
 /// request. That is faster than the pool.

@@ -17,8 +17,7 @@
 
 mod call;
 mod callable;
-mod exchange;
-mod failed;
+mod cell;
 mod handler;
 mod join;
 mod scheduler;
@@ -31,10 +30,9 @@ use std::time::Duration;
 
 use erpc_net_core::{Clock, Context, Error, Instant, MsgBuf, SessionId};
 
+pub use crate::call::Failed;
 pub use call::{Call, Session};
 pub use callable::Callable;
-pub(crate) use callable::{Limit, REUSE_UP_TO, keep_response};
-pub use failed::Failed;
 pub use handler::Caller;
 pub use join::{JoinError, JoinHandle};
 pub(crate) use scheduler::Scheduler;

@@ -16,7 +16,7 @@ use std::task::{self, Poll, Wake, Waker};
 
 use erpc_net_core::{Context, Error, MsgBuf, Responder};
 
-use super::exchange::Exchanges;
+use super::cell::SpareCells;
 use super::handler::Answer;
 use super::storage::Storage;
 use super::timer::Timers;
@@ -79,7 +79,7 @@ pub(crate) struct Scheduler {
     pub(super) answer: Cell<Option<Answer>>,
     /// How many more async handlers may be waiting.
     pub(super) handler_room: Cell<usize>,
-    pub(super) exchanges: Exchanges,
+    pub(super) cells: SpareCells,
     pub(crate) timers: Timers,
     pub(super) clock: TscClock,
 }
@@ -99,7 +99,7 @@ impl Scheduler {
             closed: Cell::new(false),
             answer: Cell::new(None),
             handler_room: Cell::new(max_handlers),
-            exchanges: Exchanges::default(),
+            cells: SpareCells::default(),
             timers: Timers::new(),
             clock: TscClock::new(),
         })
@@ -203,8 +203,12 @@ impl Scheduler {
     /// The running task, if `waker` is its own and not that of a combinator or another executor.
     #[inline]
     pub(super) fn owner_of(&self, waker: &Waker) -> Option<TaskRef> {
-        let running = self.running.get();
-        running.filter(|&task| ptr::eq(&self.task(task).waker, waker))
+        let task = self.running.get()?;
+        if !ptr::eq(&self.task(task).waker, waker) {
+            std::hint::cold_path();
+            return None;
+        }
+        Some(task)
     }
 
     /// The endpoint, if a task is running and has not borrowed it already.
@@ -233,7 +237,7 @@ impl Scheduler {
         self.closed.get()
     }
 
-    /// Drops every task, which also breaks their cycles of references to this scheduler.
+    /// Drops every task and spare cell, which also breaks their cycles of references to this scheduler.
     pub(crate) fn close(&self) {
         self.closed.set(true);
         for task in self.tasks.borrow().iter() {
@@ -241,6 +245,7 @@ impl Scheduler {
             task.responder.take();
         }
         self.timers.fire(None);
+        self.cells.clear();
     }
 }
 

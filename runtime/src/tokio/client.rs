@@ -1,21 +1,14 @@
-//! A session that any thread can call on, and the task that starts its calls.
+//! A session that any thread can call on.
 
-use std::cell::Cell;
-use std::future::poll_fn;
-use std::rc::Rc;
-use std::sync::{Arc, Mutex};
-use std::task::{Poll, Waker};
-use std::time::Duration;
-use std::{fmt, mem};
+use std::fmt;
+use std::sync::Arc;
 
-use erpc_net_core::{CallId, Context, Error, SessionId};
-use tokio::sync::{Semaphore, oneshot};
+use erpc_net_core::{Context, Error, SessionId};
+use tokio::sync::oneshot;
 
 use super::Call;
-use super::call::Submission;
-use crate::handle::GONE;
-use crate::task::{Callable, Executor};
-use crate::wake::lock;
+use crate::call::GONE;
+use crate::task::Callable;
 use crate::{Handle, TscClock};
 
 /// One session, for tasks on any thread. Clones share it, and dropping the last one closes it.
@@ -23,14 +16,23 @@ use crate::{Handle, TscClock};
 /// Up to the endpoint's `max_backlog` calls are accepted at once. More wait for room, in order.
 /// Calls make progress, and meet their deadlines, only while the endpoint is polled.
 #[derive(Clone)]
-pub struct Client(Arc<Owner>);
+pub struct Client(Arc<SharedSession>);
 
-/// Tells the pump when the last client has gone.
-struct Owner(Arc<Channel>);
+/// What the clones of a client share.
+pub(super) struct SharedSession {
+    pub(super) id: SessionId,
+    /// The key of the session's quota in the endpoint's inbox.
+    pub(super) quota: usize,
+    pub(super) handle: Handle,
+    pub(super) clock: TscClock,
+}
 
-impl Drop for Owner {
+impl Drop for SharedSession {
     fn drop(&mut self) {
-        self.0.send(Order::Close);
+        let id = self.id;
+        // The peer may have closed it first.
+        let close = Box::new(move |cx: &mut Context| _ = cx.close(id));
+        self.handle.inbox.close_quota(self.quota, close);
     }
 }
 
@@ -43,39 +45,29 @@ impl Client {
         address: impl ToString,
         endpoint: u8,
     ) -> Result<Self, Error> {
-        let address = address.to_string();
+        let (address, own) = (address.to_string(), handle.clone());
         let (answer, answered) = oneshot::channel();
-        handle.post_with_executor(move |cx, executor| {
+        handle.post(move |cx| {
             let session = cx.connect(address, endpoint);
-            drop(answer.send(session.map(|session| Self::start(cx, executor, session))));
+            drop(answer.send(session.map(|session| Self::new(cx, own, session))));
         })?;
         let answered = tokio::time::timeout(handle.call_timeout, answered).await;
         answered.map_err(|_| Error::TimedOut)?.unwrap_or(Err(GONE))
     }
 
-    fn start(cx: &Context, executor: &Executor, session: SessionId) -> Self {
-        let config = cx.config();
-        let channel = Arc::new(Channel {
-            session,
+    fn new(cx: &Context, handle: Handle, id: SessionId) -> Self {
+        Self(Arc::new(SharedSession {
+            id,
             // No more than the backlog holds, so that none is refused while the session connects.
-            room: Semaphore::new(config.max_backlog.clamp(1, Semaphore::MAX_PERMITS)),
-            call_timeout: config.call_timeout,
+            quota: handle.inbox.open_quota(cx.config().max_backlog.max(1)),
+            handle,
             clock: TscClock::new(),
-            queue: Mutex::default(),
-        });
-        let mut pump = Pump {
-            channel: channel.clone(),
-            executor: executor.clone(),
-            orders: Vec::new(),
-            spent: None,
-        };
-        executor.0.detach(poll_fn(move |cx| pump.poll(cx.waker())));
-        Self(Arc::new(Owner(channel)))
+        }))
     }
 
     /// The session's id at its endpoint.
     pub fn session(&self) -> SessionId {
-        self.0.0.session
+        self.0.id
     }
 
     /// A call of a request type with a `Payload`, or of a typed method with its request.
@@ -84,125 +76,12 @@ impl Client {
     /// [`Session::call`](crate::task::Session::call), a small buffer carries the response back,
     /// and an error holds the request.
     pub fn call<M: Callable<R, Payload: Send>, R>(&self, method: M, request: R) -> Call<'_, M, R> {
-        Call::new(&self.0.0, method, request)
+        Call::new(&self.0, method, request)
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Client").field(&self.session()).finish()
-    }
-}
-
-pub(super) enum Order {
-    Start(Arc<dyn Submission>),
-    Cancel(CallId),
-    Close,
-}
-
-/// What clients share with their endpoint.
-pub(super) struct Channel {
-    pub(super) session: SessionId,
-    /// A call holds a permit until the endpoint is done with it, which bounds `queue`.
-    pub(super) room: Semaphore,
-    pub(super) call_timeout: Duration,
-    pub(super) clock: TscClock,
-    queue: Mutex<Queue>,
-}
-
-#[derive(Default)]
-struct Queue {
-    orders: Vec<Order>,
-    /// Taken by the first order of a batch, so that a batch costs one wake-up.
-    pump: Option<Waker>,
-    is_closed: bool,
-}
-
-impl Channel {
-    /// Says whether the endpoint is still there to take the order.
-    pub(super) fn send(&self, order: Order) -> bool {
-        let mut queue = lock(&self.queue);
-        if queue.is_closed {
-            return false;
-        }
-        queue.orders.push(order);
-        let pump = queue.pump.take();
-        drop(queue);
-        pump.into_iter().for_each(Waker::wake);
-        true
-    }
-}
-
-/// The permits of calls that have ended. The pump gives them back a batch at a time.
-struct Spent {
-    permits: Cell<usize>,
-    pump: Waker,
-}
-
-/// A call's permit, once the call has reached the endpoint.
-pub(super) struct Permit(Rc<Spent>);
-
-impl Drop for Permit {
-    #[inline]
-    fn drop(&mut self) {
-        if self.0.permits.replace(self.0.permits.get() + 1) == 0 {
-            self.0.pump.wake_by_ref();
-        }
-    }
-}
-
-/// The task on the endpoint's executor that carries out a channel's orders.
-struct Pump {
-    channel: Arc<Channel>,
-    executor: Executor,
-    /// Trades places with the queue's.
-    orders: Vec<Order>,
-    /// Made at the first poll, which brings the waker.
-    spent: Option<Rc<Spent>>,
-}
-
-impl Pump {
-    fn poll(&mut self, waker: &Waker) -> Poll<()> {
-        let spent = self.spent.get_or_insert_with(|| {
-            Rc::new(Spent {
-                permits: Cell::new(0),
-                pump: waker.clone(),
-            })
-        });
-        self.channel.room.add_permits(spent.permits.take());
-        let mut queue = lock(&self.channel.queue);
-        mem::swap(&mut self.orders, &mut queue.orders);
-        queue.pump = Some(waker.clone());
-        drop(queue);
-        let mut polled = Poll::Pending;
-        self.executor.with(|cx| {
-            for order in self.orders.drain(..) {
-                match order {
-                    Order::Start(call) => call.start(cx, &self.channel, Permit(spent.clone())),
-                    Order::Cancel(call) => drop(cx.cancel(call)),
-                    Order::Close => {
-                        // The peer may have closed it first.
-                        let _ = cx.close(self.channel.session);
-                        polled = Poll::Ready(());
-                    }
-                }
-            }
-        });
-        polled
-    }
-}
-
-impl Drop for Pump {
-    fn drop(&mut self) {
-        self.channel.room.close();
-        let mut queue = lock(&self.channel.queue);
-        queue.is_closed = true;
-        let orders = mem::take(&mut queue.orders);
-        drop(queue);
-        for order in orders {
-            if let Order::Start(call) = order {
-                call.refuse(GONE);
-            }
-        }
     }
 }

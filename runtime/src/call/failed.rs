@@ -1,5 +1,6 @@
 //! The error of an async call.
 
+use std::any::Any;
 use std::fmt;
 
 use erpc_net_core::{CallError, Error, Rejected};
@@ -29,6 +30,18 @@ impl<P> Failed<P> {
     /// A call that was never sent.
     pub(crate) fn unsent(error: Error, request: P) -> Self {
         Self::new(CallError::new(error, false), request)
+    }
+
+    /// The failure that a completion cell has held without its type.
+    pub(crate) fn from_any(failed: Box<dyn Any>) -> Self
+    where
+        P: 'static,
+    {
+        *failed.downcast().expect("a call has one payload type")
+    }
+
+    pub(crate) fn map<Q>(self, convert: impl FnOnce(P) -> Q) -> Failed<Q> {
+        Failed::new(self.cause(), convert(self.request))
     }
 
     fn cause(&self) -> CallError {
