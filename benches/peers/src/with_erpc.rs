@@ -12,11 +12,24 @@ use crate::{Bytes, Echo, Result, WINDOW, load};
 
 const ECHO: u8 = 1;
 
-impl Echo for Client {
+/// A client, and the buffer of its last response, which carries the next request.
+struct Lane(Client, Option<MsgBuf>);
+
+impl Clone for Lane {
+    fn clone(&self) -> Self {
+        Self(self.0.clone(), None)
+    }
+}
+
+impl Echo for Lane {
     async fn echo(&mut self, request: Bytes) -> Result<Bytes> {
-        let mut buffer = MsgBuf::zeroed(request.len())?;
+        let mut buffer = self
+            .1
+            .take()
+            .map_or_else(|| MsgBuf::zeroed(request.len()), Ok)?;
         buffer.copy_from_slice(&request);
-        Ok(self.call(ECHO, buffer).await?[..].try_into()?)
+        let response = self.1.insert(self.0.call(ECHO, buffer).await?);
+        Ok(response[..].try_into()?)
     }
 }
 
@@ -57,7 +70,7 @@ pub async fn serve(own_thread: bool) -> Result<()> {
 pub async fn call(own_thread: bool, connections: usize, server: SocketAddr) -> Result<f64> {
     beside_endpoint(own_thread, async |handle, _| {
         load(connections, async || {
-            Ok(Client::connect(handle, server, 0).await?)
+            Ok(Lane(Client::connect(handle, server, 0).await?, None))
         })
         .await
     })
