@@ -25,11 +25,6 @@ pub(crate) struct Limit {
 }
 
 impl Limit {
-    #[inline(always)]
-    pub(crate) fn is_stated(&self) -> bool {
-        self.timeout.is_some() || self.deadline.is_some()
-    }
-
     /// When a call that begins now must end, if a bound was stated.
     #[inline]
     pub(crate) fn end(&self, clock: &TscClock) -> Option<Instant> {

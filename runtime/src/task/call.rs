@@ -43,7 +43,7 @@ impl Session {
             session: self,
             method,
             request: ManuallyDrop::new(Some(request)),
-            limit: Limit::default(),
+            limit: None,
             cell: ManuallyDrop::new(None),
         }
     }
@@ -57,7 +57,8 @@ pub struct Call<'a, M, R> {
     /// Until the call starts. Dropped by hand, so that the drop of a call that has ended is small
     /// enough to be inlined.
     request: ManuallyDrop<Option<R>>,
-    limit: Limit,
+    /// `None` unless a bound is stated, which makes that one test.
+    limit: Option<Limit>,
     /// From its start until it ends. Dropped by hand for the same reason.
     cell: ManuallyDrop<Option<Rc<CallCell>>>,
 }
@@ -67,7 +68,7 @@ impl<M, R> Call<'_, M, R> {
     /// The handler is told the deadline.
     #[inline]
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.limit.timeout = Some(timeout);
+        self.limit.get_or_insert_default().timeout = Some(timeout);
         self
     }
 
@@ -75,7 +76,7 @@ impl<M, R> Call<'_, M, R> {
     /// earlier. It takes a [`Caller::deadline`](super::Caller::deadline) as it is.
     #[inline]
     pub fn deadline(mut self, deadline: impl Into<Option<Instant>>) -> Self {
-        self.limit.deadline = deadline.into();
+        self.limit.get_or_insert_default().deadline = deadline.into();
         self
     }
 

@@ -72,12 +72,12 @@ impl Scheduler {
     pub(super) fn call_from_future<P: Payload>(
         self: &Rc<Self>,
         target: Target,
-        limit: &Limit,
+        limit: &Option<Limit>,
         request: P,
         waker: &Waker,
     ) -> Rc<CallCell> {
         // Only the commonest case is inlined where a call is awaited.
-        if !limit.is_stated()
+        if limit.is_none()
             && let Some(task) = self.owner_of(waker)
             && let Some(mut cx) = self.borrow()
             && let Some(cell) = self.cells.pop()
@@ -94,11 +94,11 @@ impl Scheduler {
     fn start_or_queue<P: Payload>(
         self: &Rc<Self>,
         target: Target,
-        limit: &Limit,
+        limit: &Option<Limit>,
         request: P,
         waker: &Waker,
     ) -> Rc<CallCell> {
-        let cell = self.cell(Stage::Queued);
+        let (cell, limit) = (self.cell(Stage::Queued), limit.unwrap_or_default());
         cell.wake_at_end(waker);
         if let Some(mut cx) = self.borrow() {
             cell.completion.start();
