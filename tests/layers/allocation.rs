@@ -82,17 +82,18 @@ fn tokio_calls_with_a_message_buffer_allocate_nothing() {
     block_on(async {
         let mut rig = Rig::with(|builder| builder.spin(LONG));
         let client = connect(&mut rig).await;
-        let mut buffer = MsgBuf::zeroed(32).unwrap();
-        let mut counts = Vec::with_capacity(5);
-        for _ in 0..5 {
-            let before = ALLOCATIONS.get();
-            for _ in 0..100 {
-                buffer = driving(&mut rig.rpc, client.call(ECHO, buffer))
-                    .await
-                    .unwrap();
+        let mut counts = [0; 5];
+        driving(&mut rig.rpc, async {
+            let mut buffer = MsgBuf::zeroed(32).unwrap();
+            for count in &mut counts {
+                let before = ALLOCATIONS.get();
+                for _ in 0..100 {
+                    buffer = client.call(ECHO, buffer).await.unwrap();
+                }
+                *count = ALLOCATIONS.get() - before;
             }
-            counts.push(ALLOCATIONS.get() - before);
-        }
+        })
+        .await;
         assert!(counts[0] > 0 && counts.contains(&0), "{counts:?}");
     });
 }

@@ -64,6 +64,7 @@ pub(crate) struct Dispatcher {
     pending: usize,
     ended: Rc<RefCell<Vec<(usize, Outcome)>>>,
     wakers: Vec<Waker>,
+    holds_wakers: bool,
 }
 
 impl Dispatcher {
@@ -77,6 +78,7 @@ impl Dispatcher {
             pending: 0,
             ended: Rc::default(),
             wakers: Vec::new(),
+            holds_wakers: false,
         }
     }
 
@@ -151,7 +153,22 @@ impl Dispatcher {
         let ended = &mut *self.ended.borrow_mut();
         self.pending -= ended.len();
         self.inbox.end(ended, &mut self.wakers);
-        self.wakers.drain(..).for_each(Waker::wake);
+        if !self.holds_wakers {
+            self.wakers.drain(..).for_each(Waker::wake);
+        }
+    }
+
+    /// Makes `deliver` collect its callers' wakers, and not wake them.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn hold_wakers(&mut self) {
+        self.holds_wakers = true;
+    }
+
+    /// Ends [`hold_wakers`](Self::hold_wakers), and returns those collected, to be drained.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn release_wakers(&mut self) -> &mut Vec<Waker> {
+        self.holds_wakers = false;
+        &mut self.wakers
     }
 
     /// Closes the inbox, drops its jobs, and fails the calls that have not started.

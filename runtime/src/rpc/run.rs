@@ -177,6 +177,11 @@ impl Rpc {
     }
 
     #[cfg(feature = "tokio")]
+    pub(crate) fn dispatcher(&mut self) -> &mut crate::call::Dispatcher {
+        &mut self.dispatcher
+    }
+
+    #[cfg(feature = "tokio")]
     pub(crate) fn alarm(&self) -> &std::sync::Arc<Alarm> {
         &self.alarm
     }

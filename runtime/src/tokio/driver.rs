@@ -12,9 +12,9 @@ use std::{io, thread};
 
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::runtime::RuntimeFlavor;
 use tokio::sync::oneshot;
 
+use super::relay::Relay;
 use crate::wake::Alarm;
 use crate::{Handle, Rpc};
 
@@ -28,12 +28,12 @@ const TIMER_STEP: Duration = Duration::from_millis(1);
 /// reactor. It ends only if that fails, or if there is no runtime. Drop it to stop polling; the endpoint stays usable.
 pub async fn drive(rpc: &mut Rpc) -> io::Result<Infallible> {
     let alarm = rpc.alarm().clone();
-    let has_workers = runtime()?.runtime_flavor() != RuntimeFlavor::CurrentThread;
+    let mut relay = Relay::new(rpc, runtime()?);
     loop {
-        if !rpc.poll_and_note() && has_workers {
+        if !relay.poll(Rpc::poll_and_note) && relay.workers.is_some() {
             make_way();
         }
-        match rpc.plan_sleep(Duration::MAX, TIMER_STEP) {
+        match relay.rpc.plan_sleep(relay.sleep_limit(), TIMER_STEP) {
             Some((fd, timeout)) => sleep(&alarm, fd, timeout - TIMER_STEP).await?,
             None => tokio::task::yield_now().await,
         }
@@ -97,8 +97,10 @@ pub async fn spawn(
             alarm: rpc.alarm().clone(),
             ended: Some(ended),
         })));
+        let mut relay = Relay::new(&mut rpc, runtime.clone());
         while !stop.load(Ordering::Relaxed) {
-            if !rpc.turn(Duration::MAX) {
+            let limit = relay.sleep_limit();
+            if !relay.poll(|rpc| rpc.turn(limit)) {
                 make_way();
             }
         }

@@ -7,6 +7,7 @@
 mod call;
 mod client;
 mod driver;
+mod relay;
 
 pub use call::Call;
 pub use client::Client;
