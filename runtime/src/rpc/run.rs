@@ -108,7 +108,7 @@ impl Rpc {
         if let Some((fd, timeout)) = self.plan_sleep(limit, MIN_SLEEP) {
             self.alarm.sleep(fd, timeout);
         }
-        self.poll_and_note()
+        self.poll_and_renew_spin()
     }
 
     /// A [`turn`](Self::turn) of several endpoints on one thread. It sleeps only if all are idle,
@@ -124,13 +124,13 @@ impl Rpc {
                 Alarm::sleep_together(&sleepers, timeout);
             }
         }
-        let polls = endpoints.iter_mut().map(|rpc| rpc.poll_and_note());
+        let polls = endpoints.iter_mut().map(|rpc| rpc.poll_and_renew_spin());
         polls.fold(false, |any, moved| any | moved)
     }
 
     /// Polls, and starts the spin afresh if there was anything to do.
     #[inline]
-    pub(crate) fn poll_and_note(&mut self) -> bool {
+    pub(crate) fn poll_and_renew_spin(&mut self) -> bool {
         let moved = self.poll();
         if moved {
             self.active = self.now();

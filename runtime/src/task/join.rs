@@ -16,16 +16,16 @@ use super::scheduler::{Scheduler, TaskRef};
 #[error("the task panicked, or its endpoint was dropped")]
 pub struct JoinError;
 
-struct Joint<T> {
+struct JoinState<T> {
     value: Cell<Option<T>>,
     has_ended: Cell<bool>,
     waker: Cell<Option<Waker>>,
 }
 
-/// The task's end of a joint. It is dropped however the task ends.
-struct Ending<T>(Rc<Joint<T>>);
+/// Wakes whoever awaits a task. The task holds it, so it is dropped however the task ends.
+struct EndGuard<T>(Rc<JoinState<T>>);
 
-impl<T> Drop for Ending<T> {
+impl<T> Drop for EndGuard<T> {
     fn drop(&mut self) {
         self.0.has_ended.set(true);
         if let Some(waker) = self.0.waker.take() {
@@ -35,21 +35,21 @@ impl<T> Drop for Ending<T> {
 }
 
 /// Awaits the value of a task. Made by [`Executor::spawn`](super::Executor::spawn).
-pub struct JoinHandle<T>(Rc<Joint<T>>);
+pub struct JoinHandle<T>(Rc<JoinState<T>>);
 
 pub(super) fn spawn<F: Future + 'static>(on: &Scheduler, future: F) -> JoinHandle<F::Output> {
-    let joint = Rc::new(Joint {
+    let state = Rc::new(JoinState {
         value: Cell::new(None),
         has_ended: Cell::new(false),
         waker: Cell::new(None),
     });
-    let ending = Ending(joint.clone());
+    let guard = EndGuard(state.clone());
     on.detach(async move {
         let value = future.await;
-        ending.0.value.set(Some(value));
-        drop(ending);
+        guard.0.value.set(Some(value));
+        drop(guard);
     });
-    JoinHandle(joint)
+    JoinHandle(state)
 }
 
 impl<T> Future for JoinHandle<T> {

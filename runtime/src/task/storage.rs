@@ -1,4 +1,6 @@
 //! A place for one future after another, which keeps its memory between them.
+//!
+//! A box for each future would cost an async handler an allocation, about 160 instructions.
 
 use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::any::Any;
@@ -12,7 +14,7 @@ type Erased = NonNull<dyn Future<Output = ()>>;
 
 /// Runs `job`, and never unwinds. The scheduler's loan of the endpoint relies on that.
 #[inline(always)]
-fn contain<R>(job: impl FnOnce() -> R) -> Option<R> {
+fn catch_panic<R>(job: impl FnOnce() -> R) -> Option<R> {
     catch_unwind(AssertUnwindSafe(job)).map_err(discard).ok()
 }
 
@@ -90,7 +92,7 @@ impl Storage {
         // SAFETY: taking the pointer made this the only access. The future stays where `put` wrote
         // it until `clear` drops it.
         let pinned = unsafe { Pin::new_unchecked(future.as_mut()) };
-        let polled = contain(|| pinned.poll(cx));
+        let polled = catch_panic(|| pinned.poll(cx));
         self.future.set(Some(future));
         let polled = polled.unwrap_or(Poll::Ready(()));
         if polled.is_ready() {
@@ -105,7 +107,7 @@ impl Storage {
             return false;
         };
         // SAFETY: the pointer was to a live future, and has been taken for good.
-        contain(|| unsafe { future.drop_in_place() });
+        catch_panic(|| unsafe { future.drop_in_place() });
         self.occupied.set(false);
         true
     }

@@ -135,7 +135,7 @@ impl Future for Sleep<'_> {
             return Poll::Ready(());
         }
         self.key = Some(timers.set(self.time, cx.waker().clone()));
-        self.scheduler.rouse();
+        self.scheduler.reschedule_sleep();
         Poll::Pending
     }
 }

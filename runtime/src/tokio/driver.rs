@@ -25,13 +25,14 @@ const TIMER_STEP: Duration = Duration::from_millis(1);
 ///
 /// The future is not `Send`: run it in `block_on` (which `#[tokio::main]` is) or on a `LocalSet`.
 /// Once the endpoint has been idle for its [`spin`](crate::RpcBuilder::spin), it waits in tokio's
-/// reactor. It ends only if that fails, or if there is no runtime. Drop it to stop polling; the endpoint stays usable.
+/// reactor. It ends only if that fails, or if there is no runtime. Drop it to stop polling; the
+/// endpoint stays usable.
 pub async fn drive(rpc: &mut Rpc) -> io::Result<Infallible> {
     let alarm = rpc.alarm().clone();
     let mut relay = Relay::new(rpc, runtime()?);
     loop {
-        if !relay.poll(Rpc::poll_and_note) && relay.workers.is_some() {
-            make_way();
+        if !relay.poll(Rpc::poll_and_renew_spin) && relay.workers.is_some() {
+            yield_to_workers();
         }
         match relay.rpc.plan_sleep(relay.sleep_limit(), TIMER_STEP) {
             Some((fd, timeout)) => sleep(&alarm, fd, timeout - TIMER_STEP).await?,
@@ -46,11 +47,12 @@ fn runtime() -> io::Result<tokio::runtime::Handle> {
 
 /// Tokio starts a worker for every core, so the one that has the next call or answer to give may
 /// be waiting for the core on which an idle endpoint spins.
-fn make_way() {
+fn yield_to_workers() {
     thread::yield_now();
 }
 
-/// The descriptors are in the reactor only meanwhile: there they would slow every packet.
+/// Waits in tokio's reactor. The descriptors are registered only for the wait, since the kernel
+/// does extra work for every packet on one that is registered.
 async fn sleep(alarm: &Alarm, fd: RawFd, timeout: Duration) -> io::Result<()> {
     // SAFETY: the alarm and the transport own the descriptors, and `drive` borrows their endpoint
     // without using it until the registrations have been dropped.
@@ -101,7 +103,7 @@ pub async fn spawn(
         while !stop.load(Ordering::Relaxed) {
             let limit = relay.sleep_limit();
             if !relay.poll(|rpc| rpc.turn(limit)) {
-                make_way();
+                yield_to_workers();
             }
         }
     })?;
