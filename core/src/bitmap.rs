@@ -29,6 +29,10 @@ impl Bitmap {
         self.words[index as usize / 64] >> (index % 64) & 1 != 0
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.words.iter().all(|&word| word == 0)
+    }
+
     /// Adds `index`, and says whether it is new.
     #[inline]
     pub(crate) fn insert(&mut self, index: u32) -> bool {

@@ -1,45 +1,14 @@
 //! The run-time settings of an endpoint.
 
 use alloc::sync::Arc;
-use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use crate::congestion::{CongestionControl, Timely};
+use crate::setting::{ConfigError, TIMEOUTS};
 use crate::time::nanos;
-use crate::wire::header::HEADER;
-
-/// The largest request or response: 8 MiB.
-pub const MAX_MESSAGE: usize = 8 << 20;
-/// With this much data in a packet, the largest message needs no more than 2^14 packet numbers.
-pub(crate) const MIN_PACKET_DATA: usize = 512;
-pub(crate) const MIN_PACKET: usize = MIN_PACKET_DATA + HEADER;
-pub(crate) const MAX_PACKET: usize = 65_507;
-pub(crate) const MAX_CREDITS: usize = 4096;
-/// Sets of slots are kept in one `u64`.
-pub(crate) const MAX_SLOTS: usize = 64;
+use crate::wire::terms::{Extensions, MAX_CREDITS, MAX_MESSAGE, MAX_PACKET, MAX_SLOTS, MIN_PACKET};
 
 bitflags::bitflags! {
-    /// Additions to the paper's protocol. A session uses those that both of its ends allow.
-    ///
-    /// With none allowed, an endpoint speaks exactly the C++ library's protocol. With any, it
-    /// also agrees on MTU, credits, slots and message size, and starts at a random request number.
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Extensions: u32 {
-        /// Error, cancel and "still working" packets, and deadlines that reach the handler.
-        const CONTROL = 1;
-        /// Failure detection between the two processes' managers.
-        const HEARTBEATS = 2;
-        /// Out-of-order receipt, selective and fast retransmission, and a timeout that follows
-        /// the round-trip time. Needs `CONTROL`.
-        const SELECTIVE = 4;
-        /// One credit return or request-for-response for a run of packets. Needs `SELECTIVE`.
-        const CUMULATIVE = 8;
-        /// ECN marks are echoed, if the client's congestion control uses them. Needs `CONTROL`.
-        const ECN = 16;
-        /// Small packets that are queued together share a datagram.
-        const PACKING = 32;
-    }
-
     /// The paper's common-case optimisations (§6.2). Turn one off only to measure it.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Optimizations: u32 {
@@ -51,19 +20,6 @@ bitflags::bitflags! {
         const RATE_LIMITER_BYPASS = 4;
         /// Lend a single-packet request to its handler straight from the receive ring.
         const ZERO_COPY_REQUESTS = 8;
-    }
-}
-
-impl Extensions {
-    /// Leaves out each extension whose prerequisite is missing.
-    pub(crate) fn usable(mut self) -> Self {
-        if !self.contains(Self::CONTROL) {
-            self -= Self::SELECTIVE | Self::ECN;
-        }
-        if !self.contains(Self::SELECTIVE) {
-            self -= Self::CUMULATIVE;
-        }
-        self
     }
 }
 
@@ -94,16 +50,28 @@ pub struct Config {
     /// How many credits to hand out per entry of a fixed receive queue. Above 1, a burst on many
     /// sessions at once can overflow the queue, which costs retransmissions. Default: 1.
     pub oversubscription: usize,
-    /// Bytes of message memory that the endpoint may hold. Default: 1 GiB.
+    /// Bytes of message memory that the endpoint may hold, responses from other threads included.
+    /// Default: 1 GiB.
     pub message_memory: usize,
-    /// Bytes that requests still arriving may take of `message_memory`. Default: 256 MiB.
+    /// Bytes that requests still arriving may take of `message_memory`. Further requests wait for
+    /// their turn. Default: 256 MiB.
     pub reassembly_memory: usize,
+    /// How long message memory may lie unused before it goes back to the system. `Duration::MAX`
+    /// keeps it for good. Default: 2 s.
+    pub memory_retention: Duration,
+    /// Whether to zero each buffer as it is handed out, so that a handler which writes less than it
+    /// sends cannot reveal an earlier message. Default: no.
+    pub clear_buffers: bool,
+    /// Whether an overloaded server refuses, with [`Fault::Busy`](crate::Fault::Busy), the calls
+    /// that it expects to answer too late. Without this it skips only those that have expired.
+    /// Default: yes.
+    pub load_shedding: bool,
     /// The size of the response buffer that each server slot keeps; 0 for none. Default: 128.
     pub preallocated_response: usize,
     /// The most bytes of small packets that share a datagram, if the MTU allows. Fewer let the peer
     /// start sooner; more spread the cost of a datagram. Default: 1536.
     pub packing_limit: usize,
-    /// After taking in this many packets, send what they drew before going on. Default: `None`,
+    /// After taking in this many packets, send the answers to them before going on. Default: `None`,
     /// for the transport's own [`tx_batch`](crate::transport::Properties::tx_batch).
     pub tx_batch: Option<usize>,
     /// The deadline of a call that states none. Default: 10 s.
@@ -142,6 +110,9 @@ impl Default for Config {
             oversubscription: 1,
             message_memory: 1 << 30,
             reassembly_memory: 256 << 20,
+            memory_retention: Duration::from_secs(2),
+            clear_buffers: false,
+            load_shedding: true,
             preallocated_response: 128,
             packing_limit: 1536,
             tx_batch: None,
@@ -157,47 +128,6 @@ impl Default for Config {
         }
     }
 }
-
-/// A setting with an unfit value.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("setting `{setting}` must be {requirement}")]
-#[non_exhaustive]
-pub struct ConfigError {
-    /// The name of the field.
-    pub setting: &'static str,
-    /// What it must be.
-    pub requirement: alloc::string::String,
-}
-
-impl ConfigError {
-    /// An error that reads "setting `setting` must be `requirement`".
-    pub fn new(setting: &'static str, requirement: impl Into<alloc::string::String>) -> Self {
-        Self {
-            setting,
-            requirement: requirement.into(),
-        }
-    }
-
-    /// Refuses a `value` outside `range`.
-    pub(crate) fn check<T: PartialOrd + core::fmt::Debug>(
-        setting: &'static str,
-        value: T,
-        range: RangeInclusive<T>,
-    ) -> Result<(), Self> {
-        if range.contains(&value) {
-            return Ok(());
-        }
-        let (low, high) = range.into_inner();
-        Err(Self::new(
-            setting,
-            alloc::format!("from {low:?} to {high:?}, not {value:?}"),
-        ))
-    }
-}
-
-/// The range of every timeout setting.
-pub(crate) const TIMEOUTS: RangeInclusive<Duration> =
-    Duration::from_micros(1)..=Duration::from_secs(365 * 24 * 3600);
 
 impl Config {
     /// The defaults without extensions: the C++ library's protocol.
@@ -239,6 +169,11 @@ impl Config {
             ("connect_timeout", self.connect_timeout, TIMEOUTS),
             ("path_timeout", self.path_timeout, TIMEOUTS),
             ("max_rto", self.max_rto, TIMEOUTS),
+            (
+                "memory_retention",
+                self.memory_retention,
+                Duration::from_millis(1)..=Duration::MAX,
+            ),
             ("rto", self.rto, below_max.clone()),
             ("min_rto", self.min_rto, below_max.clone()),
             ("min_probe", self.min_probe, below_max),

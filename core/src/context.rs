@@ -1,39 +1,26 @@
-//! The state of an endpoint apart from its transport, which handlers and continuations are lent.
+//! The face that an endpoint shows to handlers and continuations. It only delegates.
 
 use alloc::boxed::Box;
-use alloc::collections::VecDeque;
+use alloc::string::ToString;
 use alloc::sync::Arc;
-use alloc::vec::Vec;
+use core::fmt::Display;
+use core::time::Duration;
 
-use crate::client::{Calls, Schedule};
-use crate::config::{Config, Timeouts};
-use crate::error::{CloseReason, Error};
-use crate::handshake::Handshakes;
-use crate::manager::{Command, CommandKind};
-use crate::memory::{MsgBuf, Pool, copy};
+use crate::client::{Action, CallId, Client, Continuation, Outcome};
+use crate::config::Config;
+use crate::error::{CallError, CloseReason, Error, Rejected};
+use crate::identity::{Peer, SessionId, SessionState};
+use crate::manager::CommandKind;
+use crate::memory::{Message, MsgBuf, Payload, Pool, copy};
 use crate::platform::Platform;
 use crate::random::Random;
-use crate::server::{Mailbox, Reassembly};
-use crate::session::{Peer, Session, SessionId, SessionState, Sessions};
-use crate::stats::{DropReason, SessionStats, Stats};
-use crate::time::Instant;
-use crate::transport::{Properties, RouteId, TransportError};
-use crate::tx::TxQueue;
-use crate::wire::heartbeat::Key;
-
-/// Something that happened to an endpoint, for [`Endpoint::on_event`](crate::Endpoint::on_event).
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Event {
-    /// A session that this endpoint connected is open.
-    Connected(SessionId, Peer),
-    /// A peer has opened a session to this endpoint.
-    Accepted(SessionId, Peer),
-    /// A session has ended, or failed to open. Its calls have all completed.
-    Closed(SessionId, CloseReason),
-    /// The transport met a fault. Calls go on, and retransmit what was lost.
-    TransportError(TransportError),
-}
+use crate::server::{Mailbox, Responder, Server};
+use crate::session::Sessions;
+use crate::shared::Shared;
+use crate::stats::{SessionStats, Stats};
+use crate::time::{Instant, nanos};
+use crate::transport::Properties;
+use crate::wire::header::Marks;
 
 /// What an application can do with an endpoint: everything but poll it.
 ///
@@ -41,85 +28,48 @@ pub enum Event {
 /// continuations, which therefore cannot re-enter the event loop. Nothing here sends at once or
 /// runs a callback: the next poll, or the rest of this one, does.
 pub struct Context {
-    pub(crate) now: Instant,
-    /// The reading of the clock before `now`.
-    pub(crate) before: Instant,
+    pub(crate) shared: Shared,
+    pub(crate) client: Client<Self>,
+    pub(crate) server: Server,
     pub(crate) sessions: Sessions,
-    pub(crate) calls: Calls,
-    pub(crate) schedule: Schedule,
-    pub(crate) tx: TxQueue,
-    pub(crate) stats: Stats,
-    pub(crate) timeouts: Timeouts,
-    pub(crate) reassembly: Reassembly,
-    /// Whether any of the slow-path queues below may hold something.
-    pub(crate) chores: bool,
-    /// Buffers that a NIC may be reading, to be freed after a flush.
-    pub(crate) retired: Vec<MsgBuf>,
-    pub(crate) closed_routes: Vec<RouteId>,
-    pub(crate) events: VecDeque<Event>,
-    pub(crate) commands: VecDeque<Command>,
-    pub(crate) handshakes: Handshakes,
-    pub(crate) mailbox: Arc<Mailbox>,
-    pub(crate) pool: Pool,
-    /// Entries of the receive queue that sessions' credits have claimed.
-    pub(crate) rx_claimed: usize,
-    pub(crate) shut_down: bool,
-    pub(crate) transport: Properties,
-    pub(crate) config: Config,
-    pub(crate) random: Random,
 }
 
 impl Context {
-    pub(crate) fn new(config: Config, platform: Platform, mut transport: Properties) -> Box<Self> {
-        transport.tx_batch = config.tx_batch.unwrap_or(transport.tx_batch.max(1));
+    pub(crate) fn new(config: Config, platform: Platform, transport: Properties) -> Box<Self> {
         let mut random = Random::new(platform.seed);
+        let mailbox = Mailbox::new(config.message_memory, platform.waker, platform.panicking);
+        let pool = Pool::new(platform.memory, config.message_memory, config.clear_buffers);
+        let shared = Shared::new(config, pool);
         Box::new(Self {
-            now: Instant::default(),
-            before: Instant::default(),
-            sessions: Sessions::new(random.next()),
-            calls: Calls::new(random.next() as u32),
-            schedule: Schedule::new(),
-            tx: TxQueue::new(),
-            stats: Stats::default(),
-            timeouts: Timeouts::from(&config),
-            reassembly: Reassembly::default(),
-            chores: false,
-            retired: Vec::new(),
-            closed_routes: Vec::new(),
-            events: VecDeque::new(),
-            commands: VecDeque::new(),
-            handshakes: Handshakes::default(),
-            mailbox: Arc::new(Mailbox::new(platform.waker, platform.panicking)),
-            pool: Pool::new(platform.memory, config.message_memory),
-            rx_claimed: 0,
-            shut_down: false,
-            transport,
-            config,
-            random,
+            client: Client::new(Random::new(random.next())),
+            server: Server::new(Arc::new(mailbox), &shared),
+            sessions: Sessions::new(&shared.config, transport, random),
+            shared,
         })
     }
 
     /// The endpoint's last reading of its clock. It stands still during a batch of packets.
     #[inline]
     pub fn now(&self) -> Instant {
-        self.now
+        self.shared.now
     }
 
     /// The endpoint's settings.
     pub fn config(&self) -> &Config {
-        &self.config
+        &self.shared.config
     }
 
-    /// A message buffer of `len` bytes. They may hold an earlier message: write them all.
+    /// A message buffer of `len` bytes. They may hold an earlier message: write them all, or set
+    /// [`Config::clear_buffers`].
     #[inline]
     pub fn alloc(&mut self, len: usize) -> Result<MsgBuf, Error> {
-        self.pool.alloc(len)
+        self.shared.pool.alloc(len)
     }
 
     /// A message buffer that holds a copy of `bytes`.
     #[inline]
     pub fn alloc_copy(&mut self, bytes: &[u8]) -> Result<MsgBuf, Error> {
-        let mut buffer = self.pool.alloc(bytes.len())?;
+        let mut buffer = self.shared.pool.alloc(bytes.len())?;
         copy(&mut buffer, bytes);
         Ok(buffer)
     }
@@ -127,24 +77,34 @@ impl Context {
     /// Frees a buffer. Dropping it does the same, for the price of one atomic operation.
     #[inline]
     pub fn free(&mut self, buffer: MsgBuf) {
-        self.pool.free(buffer);
+        self.shared.pool.free(buffer);
+    }
+
+    /// Starts a session to `endpoint` of the process whose management address is `address`:
+    /// a `SocketAddr` or `"host:port"`. Names are resolved off this thread.
+    ///
+    /// Calls may be made at once. If the connect fails, they fail with its reason, and so does
+    /// [`state`](Self::state).
+    pub fn connect(&mut self, address: impl Display, endpoint: u8) -> Result<SessionId, Error> {
+        let shared = &mut self.shared;
+        let (id, link) =
+            self.sessions
+                .connect(address.to_string(), endpoint, &shared.config, shared.now)?;
+        self.client.add(id, link, shared);
+        Ok(id)
     }
 
     /// Whether the session is connecting or open. The error says why it is neither.
     pub fn state(&self, session: SessionId) -> Result<SessionState, Error> {
-        Ok(match self.sessions.get(session)? {
-            Session::Client(client) if !client.is_open() => SessionState::Connecting,
-            _ => SessionState::Open,
+        Ok(match self.sessions.get(session)?.open {
+            Some(_) => SessionState::Open,
+            None => SessionState::Connecting,
         })
     }
 
     /// The other end of an open session.
     pub fn peer(&self, session: SessionId) -> Option<Peer> {
-        match self.sessions.get(session).ok()? {
-            Session::Client(client) => client.peer,
-            Session::Server(server) => Some(server.peer),
-            Session::Closed(_) => None,
-        }
+        self.sessions.get(session).ok()?.open.map(|(peer, _)| peer)
     }
 
     /// Every session that is connecting or open.
@@ -161,74 +121,203 @@ impl Context {
         Ok(())
     }
 
+    /// Starts a call, with the endpoint's [`call_timeout`](crate::Config::call_timeout).
+    ///
+    /// Unless the call is rejected here, a later poll runs `continuation` exactly once, with the
+    /// request and either the response or an error. The session may still be connecting. Calls on
+    /// one session complete in any order.
+    ///
+    /// With a [`MsgBuf`] and a closure of up to 48 bytes, a call allocates nothing.
+    #[inline]
+    pub fn call<P: Payload>(
+        &mut self,
+        session: SessionId,
+        request_type: u8,
+        request: P,
+        continuation: impl FnOnce(&mut Self, P, Result<Message<'_>, CallError>) + 'static,
+    ) -> Result<CallId, Rejected<P>> {
+        self.start(session, request_type, request, None, continuation)
+    }
+
+    /// Starts a [`call`](Self::call) with its own timeout, which runs from the next poll.
+    ///
+    /// The handler can read the deadline from [`Reply::deadline`](crate::Reply::deadline). An
+    /// overloaded server refuses the call if it could not answer in that time.
+    #[inline]
+    pub fn call_within<P: Payload>(
+        &mut self,
+        timeout: Duration,
+        session: SessionId,
+        request_type: u8,
+        request: P,
+        continuation: impl FnOnce(&mut Self, P, Result<Message<'_>, CallError>) + 'static,
+    ) -> Result<CallId, Rejected<P>> {
+        self.start(
+            session,
+            request_type,
+            request,
+            Some(nanos(timeout)),
+            continuation,
+        )
+    }
+
+    /// Stores the request and the continuation of a call that the client has started.
+    #[inline(always)]
+    fn start<P: Payload>(
+        &mut self,
+        session: SessionId,
+        request_type: u8,
+        request: P,
+        timeout: Option<u64>,
+        continuation: impl FnOnce(&mut Self, P, Result<Message<'_>, CallError>) + 'static,
+    ) -> Result<CallId, Rejected<P>> {
+        let view = request.view();
+        let Some((id, place)) =
+            self.client
+                .start(&mut self.shared, session, request_type, view, timeout)
+        else {
+            let error = self.rejection(session, request_type, view.len);
+            return Err(Rejected { error, request });
+        };
+        place.set(move |cx, outcome| continuation(cx, request, outcome));
+        Ok(id)
+    }
+
+    #[cold]
+    fn rejection(&self, session: SessionId, request_type: u8, len: u32) -> Error {
+        let error = self
+            .client
+            .rejection(session, request_type, len, &self.shared);
+        error
+            .or(self.sessions.get(session).err())
+            .unwrap_or(Error::NotClient)
+    }
+
+    /// Ends a call with [`Error::Cancelled`], unless it has ended. Says whether it did.
+    ///
+    /// A handler that has not started is skipped. One that has is not interrupted, but its answer is
+    /// discarded.
+    pub fn cancel(&mut self, call: CallId) -> bool {
+        let Some(index) = self.client.find(call) else {
+            return false;
+        };
+        let action = self
+            .client
+            .abandon(index, Error::Cancelled, &mut self.shared);
+        self.act(action);
+        true
+    }
+
+    /// Answers a deferred request with a copy of `response`.
+    #[inline]
+    pub fn respond(&mut self, responder: Responder, response: &[u8]) {
+        self.respond_with(responder, response.len(), |to| copy(to, response));
+    }
+
+    /// Answers a deferred request with `len` bytes, all of which `fill` must write: they may hold
+    /// an earlier message.
+    #[inline]
+    pub fn respond_with(&mut self, responder: Responder, len: usize, fill: impl FnOnce(&mut [u8])) {
+        if !self.server.owns(&responder) {
+            return responder.send_with(len, fill);
+        }
+        // It counts as answered only afterwards, so that a panic in `fill` fails the call.
+        self.server
+            .answer_with(responder.ticket(), Marks::LATE, len, fill, &mut self.shared);
+        self.server.retire(responder);
+    }
+
+    /// Answers a deferred request with `response` itself.
+    pub fn respond_buf(&mut self, responder: Responder, response: MsgBuf) {
+        if !self.server.owns(&responder) {
+            return responder.send_buf(response);
+        }
+        self.server
+            .answer_buffer(responder.ticket(), Marks::LATE, response, &mut self.shared);
+        self.server.retire(responder);
+    }
+
+    /// Whether the caller still waits for this answer, as far as this endpoint has heard.
+    pub fn is_awaited(&mut self, responder: &Responder) -> bool {
+        self.server.is_awaited(responder.ticket())
+    }
+
     /// A snapshot of the endpoint's counters.
     pub fn stats(&mut self) -> Stats {
-        let mut stats = self.stats;
-        stats.tx_packets = self.tx.sent;
-        stats.drops.add(DropReason::TxFull, self.tx.dropped);
+        let mut stats = self.shared.stats;
+        stats.tx_packets = self.shared.tx.sent();
         stats.sessions = self.sessions.len();
-        stats.pending_calls = self.calls.pending();
-        (stats.buffers, stats.message_memory) = self.pool.usage();
-        stats.reassembly_memory = self.reassembly.bytes;
+        stats.pending_calls = (stats.calls - self.client.completed_calls()) as usize;
+        (stats.buffers, stats.message_memory) = self.shared.pool.usage();
+        stats.reassembly_memory = self.server.reassembly_memory();
         stats
     }
 
     /// A snapshot of an open session.
     pub fn session_stats(&self, session: SessionId) -> Option<SessionStats> {
-        match self.sessions.get(session).ok()? {
-            Session::Client(client) => client.is_open().then(|| client.stats()),
-            Session::Server(server) => Some(server.link.stats(server.requests)),
-            Session::Closed(_) => None,
+        self.peer(session)?;
+        self.client
+            .stats(session)
+            .or_else(|| self.server.stats(session))
+    }
+
+    /// Takes in a reading of the clock.
+    #[inline(always)]
+    pub(crate) fn advance(&mut self, now: Instant) {
+        let before = self.shared.now;
+        self.shared.before = before;
+        self.shared.now = before.max(now);
+        self.client.start_deadlines(self.shared.now.0 - before.0);
+    }
+
+    /// Runs the continuation of a call that has ended. Its outcome is the `response`, unless there
+    /// is an `other`.
+    #[inline(always)]
+    pub(crate) fn complete<'a>(
+        &mut self,
+        call: u32,
+        response: &'a [u8],
+        other: Option<&mut Outcome<'a>>,
+    ) {
+        Continuation::run(self, |cx| cx.client.complete(call), response, other);
+    }
+
+    /// Does what the client has asked for.
+    pub(crate) fn act(&mut self, action: Option<Action>) {
+        match action {
+            Some(Action::End(id, reason)) => self.end_session(id, reason),
+            Some(Action::Probe(id)) => {
+                if let Ok(entry) = self.sessions.get(id) {
+                    self.sessions.command(CommandKind::Probe(entry.key.token));
+                }
+            }
+            None => {}
         }
     }
 
-    #[inline]
-    pub(crate) fn advance(&mut self, now: Instant) {
-        self.before = self.now;
-        self.now = self.now.max(now);
-        self.calls.start_deadlines(self.now.since(self.before));
-    }
-
-    pub(crate) fn emit(&mut self, event: Event) {
-        self.events.push_back(event);
-        self.chores = true;
-    }
-
-    pub(crate) fn command(&mut self, command: CommandKind) {
-        self.commands.push_back(Command(command));
-    }
-
-    /// Whether the receive queue can take `credits` more (paper §4.3.1).
-    pub(crate) fn has_rx_room(&self, credits: usize) -> bool {
-        let room = |entries: usize| entries.saturating_mul(self.config.oversubscription);
-        self.transport
-            .rx_capacity
-            .is_none_or(|entries| self.rx_claimed + credits <= room(entries))
-    }
-
-    /// Takes a session apart (paper appendix B). Its buffers return after the next flush.
+    /// Takes a session apart (paper appendix B). What it held returns after the next flush.
     #[cold]
     pub(crate) fn end_session(&mut self, id: SessionId, reason: CloseReason) {
-        let (key, link) = match self.sessions.remove(id, reason, self.now) {
-            Some(Session::Client(client)) => {
-                self.handshakes.forget(id);
-                self.fail_calls(&client, Error::Closed(reason));
-                self.closed_routes
-                    .extend(client.is_open().then_some(client.link.route.id));
-                (Key::client(client.token), client.link)
-            }
-            Some(Session::Server(mut server)) => {
-                for slot in &mut server.slots {
-                    slot.retire(&mut self.retired, &mut self.reassembly);
-                    self.retired.extend(slot.preallocated.take());
-                }
-                self.closed_routes.push(server.link.route.id);
-                (Key::server(server.token), server.link)
-            }
-            _ => return,
+        let Some(entry) = self.sessions.remove(id, reason, self.shared.now) else {
+            return;
         };
-        self.rx_claimed -= link.terms.credits as usize;
-        self.command(CommandKind::Close(key));
-        self.emit(Event::Closed(id, reason));
+        if let Some((_, route)) = entry.open {
+            self.shared.quarantine.hold_route(route);
+        }
+        match entry.key.server {
+            true => self.server.remove(id, &mut self.shared),
+            false => self
+                .client
+                .remove(id, Error::Closed(reason), &mut self.shared),
+        }
+    }
+}
+
+impl Message<'_> {
+    /// The message in a buffer of its own: the one that it was reassembled in, or else a copy.
+    #[inline]
+    pub fn keep(self, cx: &mut Context) -> Result<MsgBuf, Error> {
+        self.into_buffer()
+            .or_else(|borrowed| cx.alloc_copy(&borrowed))
     }
 }

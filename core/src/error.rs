@@ -2,6 +2,9 @@
 
 use core::fmt;
 
+use crate::wire::fault::Fault;
+use crate::wire::refusal::Refusal;
+
 /// Why an operation failed. A variant for a limit names the setting that holds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -130,89 +133,6 @@ impl<P> From<Rejected<P>> for CallError {
     }
 }
 
-/// A server's answer in place of a response.
-///
-/// A classic client has no way to hear one, and gets an empty response instead.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Fault {
-    /// No handler is registered for the request type.
-    #[error("no handler for this request type")]
-    UnknownType,
-    /// There was no memory to receive the request into.
-    #[error("no memory for the request (`reassembly_memory`, `message_memory`)")]
-    NoRequestMemory,
-    /// The queue in front of the handler was full.
-    #[error("too many requests are waiting (`worker_queue`, `max_async_handlers`)")]
-    Busy,
-    /// The request could not be decoded, so it was not acted on.
-    #[error("the request could not be decoded")]
-    BadRequest,
-    /// The handler dropped its reply unanswered.
-    #[error("the handler gave no answer")]
-    Unanswered,
-    /// The handler panicked.
-    #[error("the handler panicked")]
-    Panicked,
-    /// The response was larger than the session allows.
-    #[error("the response is too large (`max_message`)")]
-    ResponseTooLarge,
-    /// There was no memory for the response.
-    #[error("no memory for the response (`message_memory`)")]
-    NoResponseMemory,
-    /// The call was given up before its handler answered.
-    #[error("the call was abandoned")]
-    Abandoned,
-    /// An error code of the application's own.
-    #[error("application error {0}")]
-    Application(u16),
-    /// A fault from a newer version of this library.
-    #[error("an unknown fault")]
-    Unknown,
-}
-
-impl Fault {
-    /// In the order of their numbers on the wire, from 1.
-    const NUMBERED: [Self; 9] = [
-        Self::UnknownType,
-        Self::NoRequestMemory,
-        Self::Busy,
-        Self::BadRequest,
-        Self::Unanswered,
-        Self::Panicked,
-        Self::ResponseTooLarge,
-        Self::NoResponseMemory,
-        Self::Abandoned,
-    ];
-    const APPLICATION: u32 = 1 << 16;
-
-    pub(crate) fn code(self) -> u32 {
-        match self {
-            Self::Application(code) => Self::APPLICATION | u32::from(code),
-            _ => Self::NUMBERED
-                .iter()
-                .position(|&f| f == self)
-                .map_or(0, |i| i as u32 + 1),
-        }
-    }
-
-    pub(crate) fn from_code(code: u32) -> Self {
-        if code >> 16 == Self::APPLICATION >> 16 {
-            return Self::Application(code as u16);
-        }
-        let known = Self::NUMBERED.get((code as usize).wrapping_sub(1));
-        known.copied().unwrap_or(Self::Unknown)
-    }
-
-    /// Whether the request may have been acted on.
-    pub(crate) fn may_have_run(self) -> bool {
-        !matches!(
-            self,
-            Self::UnknownType | Self::NoRequestMemory | Self::Busy | Self::BadRequest
-        )
-    }
-}
-
 /// Why a session ended, or never opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -248,43 +168,4 @@ pub enum CloseReason {
     /// There was no memory to go on with an abandoned call on a classic session.
     #[error("out of memory")]
     OutOfMemory,
-}
-
-/// Why a session could not be opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Refusal {
-    /// The server's endpoint is going away. A classic client also hears this for `Denied`.
-    #[error("the server is not taking sessions")]
-    ShuttingDown,
-    /// The server's receive queue has no room for the session's credits.
-    #[error("no room in the server's receive queue (`credits`, `oversubscription`)")]
-    NoReceiveRoom,
-    /// The server has no memory for the session.
-    #[error("the server is out of message memory (`message_memory`)")]
-    OutOfMemory,
-    /// One of the transports cannot reach the other.
-    #[error("no route between the two transports")]
-    NoRoute,
-    /// The server's process has no endpoint with that id.
-    #[error("no such endpoint")]
-    NoSuchEndpoint,
-    /// The two transports do not carry the same kind of packet.
-    #[error("the two ends use different transports")]
-    WrongTransport,
-    /// The server's application turned this peer away.
-    #[error("the server turned this peer away")]
-    Denied,
-    /// The server has all the sessions that it may.
-    #[error("the server has too many sessions (`max_sessions`)")]
-    SessionLimit,
-    /// Too many connects wait for the server's endpoint.
-    #[error("too many connects are waiting at the server (`max_pending_connects`)")]
-    PendingConnects,
-    /// The path or a setting allows only packets that are too small for the other side.
-    #[error("no packet size suits both ends (`mtu`)")]
-    Mtu,
-    /// A reason from a newer version of this library.
-    #[error("for an unknown reason")]
-    Unknown,
 }

@@ -13,36 +13,61 @@ extern crate alloc;
 #[cfg(test)]
 extern crate std;
 
-mod bitmap;
-mod client;
-mod config;
-pub mod congestion;
-mod context;
+// Each module imports only from those below it, which `tests/imports.rs` checks.
 mod endpoint;
-mod error;
-mod handshake;
-mod manager;
-mod memory;
-mod platform;
-mod random;
-mod rx;
+
+mod packet;
+
+mod reply;
+
+mod context;
+
+mod client;
 mod server;
-mod session;
-mod stats;
-mod time;
-pub mod transport;
+
+mod shared;
+
 mod tx;
+
+mod session;
+
+mod manager;
+#[doc(hidden)]
+pub mod overload;
+mod platform;
+mod timers;
+
+mod config;
+mod memory;
+
+pub mod congestion;
+mod error;
+mod stats;
+pub mod transport;
+
+mod bitmap;
+mod identity;
+mod random;
+mod setting;
+mod time;
+
 mod wire;
 
 pub use client::CallId;
-pub use config::{Config, ConfigError, Extensions, MAX_MESSAGE, Optimizations};
-pub use context::{Context, Event};
+pub use config::{Config, Optimizations};
+pub use context::Context;
 pub use endpoint::Endpoint;
-pub use error::{CallError, CloseReason, Error, Fault, Refusal, Rejected};
+pub use error::{CallError, CloseReason, Error, Rejected};
+pub use identity::{Peer, SessionId, SessionState};
 pub use manager::{Command, Lookup, Manager, ManagerConfig, Notice, Output};
 pub use memory::{HeapMemory, MemoryRegion, MemorySource, Message, MsgBuf, Payload};
 pub use platform::Platform;
-pub use server::{Reply, Responder};
-pub use session::{Peer, SessionId, SessionState};
+pub use reply::Reply;
+pub use server::Responder;
+pub use session::Event;
+pub use setting::ConfigError;
 pub use stats::{DropReason, Drops, SessionStats, Stats};
 pub use time::{Clock, Instant};
+pub use wire::fault::Fault;
+pub use wire::refusal::Refusal;
+pub use wire::terms::{Extensions, MAX_MESSAGE};

@@ -2,7 +2,8 @@
 
 use core::time::Duration;
 
-use crate::config::Extensions;
+use crate::wire::header::Malformed;
+use crate::wire::terms::Extensions;
 
 /// Why a packet was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +27,7 @@ pub enum DropReason {
     Reordered,
     /// There was no memory for its message.
     NoMemory,
-    /// It was outgoing, and the transmit queue stayed full.
+    /// Never counted: an outgoing packet waits until the transport has room for it.
     TxFull,
 }
 
@@ -47,6 +48,15 @@ impl DropReason {
     /// The reason in `snake_case`, for metrics.
     pub fn name(self) -> &'static str {
         Self::NAMED[self as usize].1
+    }
+}
+
+impl From<Malformed> for DropReason {
+    fn from(malformed: Malformed) -> Self {
+        match malformed {
+            Malformed::Length => Self::BadLength,
+            Malformed::Magic => Self::BadMagic,
+        }
     }
 }
 
@@ -90,6 +100,8 @@ pub struct Stats {
     pub requests: u64,
     /// Requests answered with a fault.
     pub faults: u64,
+    /// Those of them that were refused for overload, with `Fault::Busy`, before their handler ran.
+    pub shed: u64,
     /// Datagrams handed to the transport.
     pub tx_packets: u64,
     /// Datagrams taken from the transport.

@@ -86,6 +86,9 @@ unsafe impl Transport for Lossy {
     fn close_route(&mut self, route: RouteId) {
         self.inner.close_route(route);
     }
+    fn is_route_full(&mut self, route: RouteId) -> bool {
+        self.inner.is_route_full(route)
+    }
     fn flush(&mut self) {
         self.inner.flush();
     }

@@ -58,6 +58,7 @@ impl Exporter {
             ("erpc_failed_calls_total", stats.failed_calls),
             ("erpc_requests_total", stats.requests),
             ("erpc_faults_total", stats.faults),
+            ("erpc_shed_total", stats.shed),
             ("erpc_tx_packets_total", stats.tx_packets),
             ("erpc_rx_packets_total", stats.rx_packets),
             ("erpc_retransmits_total", stats.retransmits),

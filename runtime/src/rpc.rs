@@ -25,12 +25,15 @@ use crate::{Handle, Nexus, RpcBuilder, TscClock};
 
 /// The most notices, and the most jobs, that one poll takes.
 const BATCH: usize = 256;
+/// How long an endpoint that is dropped waits for clients to fetch the rest of its answers.
+const LINGER: Duration = Duration::from_millis(250);
 
 /// One thread's endpoint: its sessions, its handlers and its transport.
 ///
 /// Nothing happens unless that thread polls it, with [`poll`](Self::poll) or a `run` method. It
 /// derefs to the [`Context`] that connects and calls. It is not `Send`: other threads use a
-/// [`Handle`]. Dropping it closes its sessions and fails their calls.
+/// [`Handle`]. Dropping it fails its calls, gives clients up to 250 ms to fetch the answers that it
+/// has given, and closes its sessions.
 pub struct Rpc {
     /// The transport is boxed, which costs one indirect call per batch of packets.
     endpoint: Endpoint<Box<dyn Transport>>,
@@ -116,8 +119,8 @@ impl Rpc {
 
     /// Sets a handler that runs on the nexus's workers, and so may take its time.
     ///
-    /// It makes nested calls through a [`Handle`]. A request whose caller's own timeout passes
-    /// while it waits for a worker is not run.
+    /// It makes nested calls through a [`Handle`]. Sessions take turns for the workers. A request
+    /// is not run if its caller has gone, or if it could not be answered within the caller's timeout.
     pub fn register_worker(
         &mut self,
         request_type: u8,
@@ -204,9 +207,25 @@ impl Rpc {
         again.set(!self.notices.is_empty() || has_more);
     }
 
+    /// Polls until every answer has been sent whole, since a client must ask for all but the first
+    /// packet of a response.
+    fn linger(&mut self) {
+        let end = self.clock.now() + LINGER;
+        while self.endpoint.wind_down() && self.clock.now() < end {
+            for notice in self.notices.try_iter().take(BATCH) {
+                self.endpoint.handle_notice(self.clock.now(), notice);
+            }
+            if !self.endpoint.poll(&self.clock) {
+                thread::yield_now();
+            }
+            self.send_commands();
+        }
+    }
+
     /// Ends every call, going on past continuations that panic, and gives the first such panic.
     fn shut_down(&mut self) -> thread::Result<()> {
-        let (mut first, mut pending) = (Ok(()), usize::MAX);
+        let mut first = catch_unwind(AssertUnwindSafe(|| self.linger()));
+        let mut pending = usize::MAX;
         loop {
             first = first.and(catch_unwind(AssertUnwindSafe(|| self.endpoint.shut_down())));
             let before = std::mem::replace(&mut pending, self.stats().pending_calls);

@@ -40,7 +40,7 @@ impl<Q: 'static, R: 'static, C: Codec<Q> + Codec<R> + 'static> Method<Q, R, C> {
             self.request_type,
             move |request, reply| match Self::decode_request(&request) {
                 Ok(request) => handler(request, Reply::new(reply)),
-                Err(fault) => reply.fail(fault),
+                Err(fault) => reply.refuse(fault),
             },
         )
     }
@@ -55,7 +55,7 @@ impl<Q: 'static, R: 'static, C: Codec<Q> + Codec<R> + 'static> Method<Q, R, C> {
             self.request_type,
             move |request, responder| match Self::decode_request(&request) {
                 Ok(request) => handler(request, Responder::new(responder)),
-                Err(fault) => responder.fail(fault),
+                Err(fault) => responder.refuse(fault),
             },
         )
     }
@@ -68,7 +68,7 @@ impl<Q: 'static, R: 'static, C: Codec<Q> + Codec<R> + 'static> Method<Q, R, C> {
     ) -> Result<(), crate::Error> {
         let executor = rpc.executor();
         rpc.register_async(self.request_type, async move |bytes: MsgBuf, caller| {
-            let request = Self::decode_request(&bytes)?;
+            let request = Self::decode_request(&bytes).inspect_err(|_| executor.note_refusal())?;
             drop(bytes);
             let response = handler(request, caller).await?;
             encode_response::<C, R>(&response, |len| executor.alloc(len))

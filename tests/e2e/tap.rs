@@ -77,6 +77,10 @@ unsafe impl<F: FnMut(&[u8]) -> Verdict> Transport for Tap<F> {
         self.inner.close_route(route);
     }
 
+    fn is_route_full(&mut self, route: RouteId) -> bool {
+        self.inner.is_route_full(route)
+    }
+
     fn flush(&mut self) {
         self.inner.flush();
     }

@@ -13,3 +13,4 @@ mod tasks;
 #[cfg(feature = "tokio")]
 mod tokio;
 mod typed;
+mod workers;

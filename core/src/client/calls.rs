@@ -1,15 +1,21 @@
 //! The records of an endpoint's pending calls.
+//!
+//! A record holds all that changes during a call, and its slot only points at it. Records are reused
+//! newest first, so they stay in the cache however many sessions there are.
 
-use alloc::collections::VecDeque;
+use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::mem;
 use core::ops::{Index, IndexMut};
 
-use super::continuation::{Continuation, Outcome};
-use crate::context::Context;
+use super::continuation::Continuation;
+use super::transfer::Transfer;
 use crate::error::CallError;
-use crate::memory::View;
-use crate::session::SessionId;
+use crate::identity::SessionId;
+use crate::memory::{MsgBuf, View};
+use crate::shared::Shared;
 use crate::time::Instant;
+use crate::timers::{Owner, Timer};
 
 /// The index of no call.
 pub(super) const NO_CALL: u32 = u32::MAX;
@@ -23,164 +29,294 @@ pub struct CallId {
     generation: u32,
 }
 
-/// Where a call is.
+/// How far a call has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum Phase {
     /// The record is free, or its call has failed and waits for a flush.
     Over,
+    /// It waits for a slot.
     Backlog,
-    Slot(u8),
+    /// It has a slot, and none of it has been sent.
+    Unsent,
+    /// Its one packet has been sent once and holds a credit. This is the common case of `Awaiting`,
+    /// in which `recovery` is not kept up.
+    Sent,
+    /// Its `transfer` is sending the request.
+    Sending,
+    /// The request's last packet is all that may need sending again.
+    Awaiting,
+    /// Its `transfer` is fetching the response.
+    Fetching,
+    /// The caller has given up, and the server has yet to confirm that.
+    Cancelling,
 }
 
-pub(crate) struct Call {
+/// What a call needs only if it has several packets, or loses one, or is abandoned. In a free
+/// record it is the default.
+#[derive(Default)]
+pub(super) struct Recovery {
+    pub(super) transfer: Option<Box<Transfer>>,
+    /// The number of the request's last packet, and so of the response's first.
+    pub(super) last: u16,
+    /// Timeouts since the last progress.
+    pub(super) backoff: u8,
+    /// Whether a single packet is in flight, outside a transfer.
+    pub(super) holds_credit: bool,
+    /// Whether that packet has been sent before.
+    pub(super) resent: bool,
+    /// The caller has been told that the call failed, and the exchange goes on to free the slot.
+    pub(super) is_abandoned: bool,
+}
+
+pub(super) struct Call<C> {
     /// Owns the request, and so keeps `request` valid.
-    pub(super) continuation: Continuation,
+    pub(super) continuation: Continuation<C>,
     pub(super) request: View,
     pub(super) session: SessionId,
     pub(super) deadline: Instant,
+    /// When it got its slot.
+    pub(super) entered: Instant,
+    /// When the single packet in flight left, outside a transfer.
+    pub(super) sent: Instant,
+    /// When to send again, once anything has been sent.
+    pub(super) resend_at: Instant,
+    /// Fires by the earlier of `deadline` and `resend_at`. It outlasts the call, so the next call
+    /// in this record usually finds it running.
+    pub(super) timer: Timer,
+    pub(super) recovery: Recovery,
+    /// The response that is being put together, or the copy of an abandoned request.
+    pub(super) buffer: Option<MsgBuf>,
     generation: u32,
     /// Links in a backlog. `next` also links the free records.
     previous: u32,
     next: u32,
-    pub(super) place: Place,
+    next_fresh: u32,
+    pub(super) phase: Phase,
+    pub(super) slot: u8,
     pub(super) request_type: u8,
-    /// Whether the caller chose the deadline, in which case the handler is told of it.
-    pub(super) tells_deadline: bool,
-    /// Whether this stands in for a call that ended early on a session that cannot cancel.
-    pub(super) stand_in: bool,
+    /// Whether the caller chose the deadline, in which case the server is told of it.
+    pub(super) has_stated_deadline: bool,
+}
+
+impl<C> Call<C> {
+    #[inline]
+    pub(super) fn id(&self, index: u32) -> CallId {
+        CallId {
+            index,
+            generation: self.generation,
+        }
+    }
+
+    /// Turns [`Phase::Sent`] into the general form.
+    #[inline]
+    pub(super) fn leave_short_path(&mut self) {
+        if self.phase == Phase::Sent {
+            self.phase = Phase::Awaiting;
+            self.recovery.holds_credit = true;
+        }
+    }
+
+    /// Whether the server can have had the whole request.
+    pub(super) fn request_is_out(&self) -> bool {
+        match (self.phase, &self.recovery.transfer) {
+            (Phase::Over | Phase::Backlog | Phase::Unsent, _) => false,
+            (Phase::Sending, Some(transfer)) => transfer.all_sent(),
+            _ => true,
+        }
+    }
 }
 
 /// The calls of one session that wait for a slot, oldest first.
 #[derive(Debug)]
 pub(super) struct Backlog {
+    len: u32,
     pub(super) first: u32,
-    last: u32,
-    pub(super) len: usize,
+    pub(super) last: u32,
 }
 
 impl Backlog {
     pub(super) const EMPTY: Self = Self {
+        len: 0,
         first: NO_CALL,
         last: NO_CALL,
-        len: 0,
     };
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.len as usize
+    }
 }
 
-pub(crate) struct Calls {
-    records: Vec<Call>,
+pub(super) struct Calls<C> {
+    records: Vec<Call<C>>,
     free: u32,
+    /// The list of calls made since the clock was last read. None of them can be freed before the
+    /// next reading, since one comes before every send and before failed calls complete.
+    fresh: u32,
+    completed: u64,
     first_generation: u32,
-    /// The first `fresh_len` are the calls made since the clock was last read.
-    fresh: Vec<u32>,
-    fresh_len: usize,
-    /// No deadline needs a look before this.
-    pub(crate) next_check: Instant,
-    /// Calls that have failed. Their requests go back once the transport has been flushed.
-    failed: VecDeque<(u32, CallError)>,
-    pending: usize,
 }
 
-impl Calls {
-    pub(crate) fn new(first_generation: u32) -> Self {
+impl<C> Calls<C> {
+    pub(super) fn new(first_generation: u32) -> Self {
         Self {
             records: Vec::new(),
             free: NO_CALL,
+            fresh: NO_CALL,
+            completed: 0,
             first_generation,
-            fresh: Vec::new(),
-            fresh_len: 0,
-            next_check: Instant::NEVER,
-            failed: VecDeque::new(),
-            pending: 0,
         }
     }
 
-    pub(crate) fn pending(&self) -> usize {
-        self.pending
+    pub(super) fn completed(&self) -> u64 {
+        self.completed
     }
 
-    /// Whether some call's deadline waits for a reading of the clock to start.
-    pub(crate) fn has_fresh(&self) -> bool {
-        self.fresh_len != 0
+    pub(super) fn has_fresh(&self) -> bool {
+        self.fresh != NO_CALL
     }
 
-    pub(super) fn indices(&self) -> core::ops::Range<u32> {
-        0..self.records.len() as u32
-    }
-
-    /// Makes room for the next `create`. Done first, it keeps a call to the allocator out of the
-    /// middle of the short path, where it would cost that path its registers.
+    /// Makes sure that there is a free record. Done first, it keeps a call to the allocator out of
+    /// the middle of the short path, where it would cost that path its registers.
     #[inline(always)]
-    pub(super) fn reserve(&mut self, session: SessionId) {
-        if self.free == NO_CALL || self.fresh_len >= self.fresh.len() {
-            self.grow(session);
+    pub(super) fn reserve(&mut self, session: SessionId, shared: &mut Shared) {
+        if self.free == NO_CALL {
+            self.grow(session, shared);
         }
-    }
-
-    /// The reserved record, with an empty continuation, for the caller to fill.
-    #[inline(always)]
-    pub(super) fn create(&mut self, session: SessionId, deadline: Instant) -> (u32, &mut Call) {
-        let index = self.free;
-        self.fresh[self.fresh_len] = index;
-        self.fresh_len += 1;
-        self.next_check = self.next_check.min(deadline);
-        self.pending += 1;
-        let call = &mut self.records[index as usize];
-        self.free = call.next;
-        (call.session, call.deadline) = (session, deadline);
-        (index, call)
     }
 
     #[cold]
-    fn grow(&mut self, session: SessionId) {
-        // Room for every record, so that a burst of calls does not allocate later.
-        let room = self
-            .fresh
-            .len()
-            .max(self.fresh_len + 1)
-            .max(self.records.len() + 2);
-        self.fresh.resize(room, NO_CALL);
-        if self.free != NO_CALL {
-            return;
-        }
+    fn grow(&mut self, session: SessionId, shared: &mut Shared) {
         self.free = self.records.len() as u32;
         self.records.push(Call {
             continuation: Continuation::EMPTY,
             request: View::of_slice(&[]),
             session,
             deadline: Instant::NEVER,
+            entered: Instant::NEVER,
+            sent: Instant::NEVER,
+            resend_at: Instant::NEVER,
+            timer: shared.timers.create(Owner::Call(self.free)),
+            recovery: Recovery::default(),
+            buffer: None,
             generation: self.first_generation,
             previous: NO_CALL,
             next: NO_CALL,
-            place: Place::Over,
+            next_fresh: NO_CALL,
+            phase: Phase::Over,
+            slot: 0,
             request_type: 0,
-            tells_deadline: false,
-            stand_in: false,
+            has_stated_deadline: false,
         });
+    }
+
+    /// The index of the reserved record.
+    #[inline(always)]
+    pub(super) fn next_index(&self) -> u32 {
+        self.free
+    }
+
+    /// The reserved record, for the caller to fill.
+    #[inline(always)]
+    pub(super) fn create(&mut self) -> &mut Call<C> {
+        let call = &mut self.records[self.free as usize];
+        call.next_fresh = mem::replace(&mut self.fresh, self.free);
+        self.free = call.next;
+        call
+    }
+
+    /// Frees a record whose `recovery` and `buffer` have been cleared.
+    #[inline(always)]
+    fn release(&mut self, index: u32) -> &mut Call<C> {
+        let call = &mut self.records[index as usize];
+        call.phase = Phase::Over;
+        call.generation = call.generation.wrapping_add(1);
+        call.next = mem::replace(&mut self.free, index);
+        call
+    }
+
+    #[inline(always)]
+    pub(super) fn complete(&mut self, index: u32) -> &mut Continuation<C> {
+        self.completed += 1;
+        &mut self.release(index).continuation
+    }
+
+    /// Ends a call that no session refers to any more. It completes after the next flush, unless its
+    /// caller has been told already.
+    #[cold]
+    pub(super) fn fail(&mut self, index: u32, error: CallError, shared: &mut Shared) {
+        let call = &mut self[index];
+        call.phase = Phase::Over;
+        if mem::take(&mut call.recovery).is_abandoned {
+            return self.discard(index, shared);
+        }
+        call.buffer
+            .take()
+            .into_iter()
+            .for_each(|buffer| shared.pool.free(buffer));
+        shared.quarantine.hold_call(index, error);
+    }
+
+    /// Frees the record of an abandoned call whose exchange has ended.
+    pub(super) fn discard(&mut self, index: u32, shared: &mut Shared) {
+        let call = self.release(index);
+        call.recovery = Recovery::default();
+        if let Some(copy) = call.buffer.take() {
+            shared.tx.detach();
+            shared.quarantine.hold_buffer(&mut shared.pool, copy);
+        }
+    }
+
+    /// Fails a call whose exchange must go on: its continuation moves to a record of its own.
+    pub(super) fn abandon(&mut self, index: u32, error: CallError, shared: &mut Shared) {
+        self.reserve(self[index].session, shared);
+        let failed = self.free;
+        self.free = self[failed].next;
+        let call = &mut self[index];
+        call.recovery.is_abandoned = true;
+        call.generation = call.generation.wrapping_add(1);
+        self[failed].continuation = mem::replace(&mut call.continuation, Continuation::EMPTY);
+        self.fail(failed, error, shared);
     }
 
     /// The index of a call that has not ended.
     pub(super) fn find(&self, id: CallId) -> Option<u32> {
         let call = self.records.get(id.index as usize)?;
-        (call.generation == id.generation && call.place != Place::Over).then_some(id.index)
+        let is_pending = call.phase != Phase::Over && !call.recovery.is_abandoned;
+        (call.generation == id.generation && is_pending).then_some(id.index)
+    }
+
+    /// `None` for [`NO_CALL`].
+    #[inline(always)]
+    pub(super) fn get_mut(&mut self, index: u32) -> Option<&mut Call<C>> {
+        self.records.get_mut(index as usize)
     }
 
     /// Called when the clock has moved by `step`. A call made since the last reading was given a
     /// deadline from that reading, however old, so its time starts only now.
     #[inline]
-    pub(crate) fn start_deadlines(&mut self, step: u64) {
+    pub(super) fn start_deadlines(&mut self, step: u64) {
+        let fresh = mem::replace(&mut self.fresh, NO_CALL);
         if step > NEGLIGIBLE {
-            for &index in &self.fresh[..self.fresh_len] {
-                let call = &mut self.records[index as usize];
-                call.deadline = call.deadline.plus(step);
-            }
+            self.postpone(fresh, step);
         }
-        self.fresh_len = 0;
     }
 
-    #[inline]
+    #[cold]
+    fn postpone(&mut self, mut index: u32, step: u64) {
+        while let Some(call) = self.get_mut(index) {
+            call.deadline = call.deadline.plus(step);
+            call.entered = call.entered.plus(step);
+            index = mem::replace(&mut call.next_fresh, NO_CALL);
+        }
+    }
+
+    #[inline(never)]
     pub(super) fn enqueue(&mut self, backlog: &mut Backlog, index: u32) {
         let call = &mut self[index];
-        (call.place, call.previous, call.next) = (Place::Backlog, backlog.last, NO_CALL);
+        call.phase = Phase::Backlog;
+        call.previous = backlog.last;
+        call.next = NO_CALL;
         match backlog.last {
             NO_CALL => backlog.first = index,
             last => self[last].next = index,
@@ -210,74 +346,18 @@ impl Calls {
     }
 }
 
-impl Call {
-    #[inline]
-    pub(super) fn id(&self, index: u32) -> CallId {
-        CallId {
-            index,
-            generation: self.generation,
-        }
-    }
-}
-
-impl Index<u32> for Calls {
-    type Output = Call;
+impl<C> Index<u32> for Calls<C> {
+    type Output = Call<C>;
 
     #[inline]
-    fn index(&self, index: u32) -> &Call {
+    fn index(&self, index: u32) -> &Call<C> {
         &self.records[index as usize]
     }
 }
 
-impl IndexMut<u32> for Calls {
+impl<C> IndexMut<u32> for Calls<C> {
     #[inline]
-    fn index_mut(&mut self, index: u32) -> &mut Call {
+    fn index_mut(&mut self, index: u32) -> &mut Call<C> {
         &mut self.records[index as usize]
-    }
-}
-
-impl Context {
-    /// Frees a call that no session refers to and no queue points into, and runs its continuation.
-    pub(super) fn complete(&mut self, index: u32, mut outcome: Outcome<'_>) {
-        self.finish(index, &[], Some(&mut outcome));
-    }
-
-    /// [`complete`](Self::complete), with a response in the receive ring.
-    #[inline(always)]
-    pub(super) fn complete_with(&mut self, index: u32, response: &[u8]) {
-        self.finish(index, response, None);
-    }
-
-    #[inline(always)]
-    fn finish<'a>(&mut self, index: u32, bytes: &'a [u8], other: Option<&mut Outcome<'a>>) {
-        fn release(cx: &mut Context, index: u32) -> &mut Continuation {
-            let call = &mut cx.calls.records[index as usize];
-            call.place = Place::Over;
-            call.generation = call.generation.wrapping_add(1);
-            call.next = core::mem::replace(&mut cx.calls.free, index);
-            cx.calls.pending -= 1;
-            &mut call.continuation
-        }
-        Continuation::run(self, |cx| release(cx, index), bytes, other);
-    }
-
-    /// Ends a call that no session refers to any more. It completes after the next flush.
-    pub(super) fn fail(&mut self, index: u32, error: CallError) {
-        self.calls[index].place = Place::Over;
-        self.calls.failed.push_back((index, error));
-        self.chores = true;
-    }
-
-    /// How many calls wait for a flush.
-    pub(crate) fn failed_calls(&self) -> usize {
-        self.calls.failed.len()
-    }
-
-    /// Completes the oldest failed call. The transport has been flushed since it failed.
-    pub(crate) fn complete_failed(&mut self) {
-        if let Some((index, error)) = self.calls.failed.pop_front() {
-            self.stats.failed_calls += u64::from(!self.calls[index].stand_in);
-            self.complete(index, Err(error));
-        }
     }
 }

@@ -5,7 +5,6 @@ use core::hint::cold_path;
 use core::marker::PhantomData;
 use core::mem::{self, MaybeUninit};
 
-use crate::context::Context;
 use crate::error::CallError;
 use crate::memory::Message;
 
@@ -13,24 +12,24 @@ use crate::memory::Message;
 type Storage = MaybeUninit<[usize; 8]>;
 
 /// How a call ended. The message is the response.
-pub(super) type Outcome<'a> = Result<Message<'a>, CallError>;
+pub(crate) type Outcome<'a> = Result<Message<'a>, CallError>;
 
 /// Moves a closure out of its storage, and runs it if given a context, or else drops it.
 ///
 /// The outcome is the bytes, borrowed, unless the last argument holds another. So the common one
 /// arrives in registers: built in memory and read back whole, it would stall the CPU.
-type Finish =
-    for<'a> unsafe fn(*const Storage, Option<&mut Context>, &'a [u8], Option<&mut Outcome<'a>>);
+type Finish<C> =
+    for<'a> unsafe fn(*const Storage, Option<&mut C>, &'a [u8], Option<&mut Outcome<'a>>);
 
-/// Holds at most one `FnOnce(&mut Context, Outcome)`.
-pub(super) struct Continuation {
-    finish: Option<Finish>,
+/// Holds at most one `FnOnce(&mut C, Outcome)`, where `C` is the context that it is lent.
+pub(crate) struct Continuation<C> {
+    finish: Option<Finish<C>>,
     storage: Storage,
     /// The closure need not be `Send`.
     local: PhantomData<*mut ()>,
 }
 
-impl Continuation {
+impl<C> Continuation<C> {
     pub(super) const EMPTY: Self = Self {
         finish: None,
         storage: Storage::uninit(),
@@ -39,10 +38,10 @@ impl Continuation {
 
     /// Stores `closure` in an empty continuation.
     #[inline(always)]
-    pub(super) fn set<F: FnOnce(&mut Context, Outcome<'_>) + 'static>(&mut self, closure: F) {
-        unsafe fn finish<'a, F: FnOnce(&mut Context, Outcome<'_>)>(
+    pub(crate) fn set<F: FnOnce(&mut C, Outcome<'_>) + 'static>(&mut self, closure: F) {
+        unsafe fn finish<'a, C, F: FnOnce(&mut C, Outcome<'_>)>(
             storage: *const Storage,
-            cx: Option<&mut Context>,
+            cx: Option<&mut C>,
             bytes: &'a [u8],
             other: Option<&mut Outcome<'a>>,
         ) {
@@ -62,10 +61,10 @@ impl Continuation {
         ///
         /// An `F` fits the storage.
         #[inline(always)]
-        unsafe fn write<F: FnOnce(&mut Context, Outcome<'_>)>(to: &mut Continuation, closure: F) {
+        unsafe fn write<C, F: FnOnce(&mut C, Outcome<'_>)>(to: &mut Continuation<C>, closure: F) {
             // SAFETY: the caller has checked size and alignment.
             unsafe { to.storage.as_mut_ptr().cast::<F>().write(closure) };
-            to.finish = Some(finish::<F>);
+            to.finish = Some(finish::<C, F>);
         }
 
         debug_assert!(self.finish.is_none());
@@ -80,9 +79,9 @@ impl Continuation {
 
     /// Empties the continuation that `place` finds in `cx`, and runs its closure.
     #[inline(always)]
-    pub(super) fn run<'a>(
-        cx: &mut Context,
-        place: impl FnOnce(&mut Context) -> &mut Self,
+    pub(crate) fn run<'a>(
+        cx: &mut C,
+        place: impl FnOnce(&mut C) -> &mut Self,
         bytes: &'a [u8],
         other: Option<&mut Outcome<'a>>,
     ) {
@@ -96,7 +95,7 @@ impl Continuation {
     }
 }
 
-impl Drop for Continuation {
+impl<C> Drop for Continuation<C> {
     fn drop(&mut self) {
         if let Some(finish) = self.finish {
             // SAFETY: `finish` belongs to the stored closure, and was never called.

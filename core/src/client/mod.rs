@@ -1,15 +1,313 @@
 //! The client's half of the protocol, which drives all of it (paper §5).
+//!
+//! It is told of packets and timers, and asked for packets when there is room for them. It runs no
+//! user code but in [`Client::run_controllers`]: its caller runs the continuations, which are lent
+//! a context of type `C`.
 
-mod api;
+mod abandon;
 mod calls;
 mod continuation;
+mod pacer;
 mod receive;
+mod rtt;
 mod send;
 mod session;
-mod timers;
+mod silence;
+mod timeouts;
 mod transfer;
 
-pub use calls::CallId;
-pub(crate) use calls::Calls;
-pub(crate) use send::Schedule;
-pub(crate) use session::ClientSession;
+use alloc::collections::VecDeque;
+
+pub use self::calls::CallId;
+use self::calls::{Calls, NO_CALL, Phase};
+pub(crate) use self::continuation::{Continuation, Outcome};
+use self::pacer::Ack;
+pub(crate) use self::receive::Response;
+use self::session::Session;
+use self::silence::HeardOnRoutes;
+use self::transfer::Spares;
+use crate::congestion::{Feedback, Flow};
+use crate::error::{CallError, CloseReason, Error};
+use crate::identity::SessionId;
+use crate::memory::{MsgBuf, View};
+use crate::random::Random;
+use crate::session::{ByNumber, Link};
+use crate::shared::Shared;
+use crate::stats::SessionStats;
+use crate::wire::header::RESERVED_TYPE;
+
+/// What the client needs done to one of its sessions.
+pub(crate) enum Action {
+    /// Ask, on the management path, whether the server's endpoint is being polled.
+    Probe(SessionId),
+    End(SessionId, CloseReason),
+}
+
+/// What a session's controller has yet to hear.
+enum Report {
+    Opened(Flow),
+    Feedback(Feedback),
+}
+
+/// Work that is waiting. An idle session is in neither queue.
+struct Queues {
+    /// The numbers of the sessions that can send now, in the order of their turns.
+    ready: VecDeque<u16>,
+    /// The packets that the first of them sent in a turn that ran out of room, and that goes on.
+    turn_used: u32,
+    reports: VecDeque<(SessionId, Report)>,
+}
+
+impl Queues {
+    /// Call after anything that may let `session` send.
+    #[inline(always)]
+    fn wake(&mut self, session: &mut Session) {
+        if !session.is_scheduled && session.can_send() {
+            self.schedule(session);
+        }
+    }
+
+    #[inline(always)]
+    fn schedule(&mut self, session: &mut Session) {
+        session.is_scheduled = true;
+        self.ready.push_back(session.id.number());
+    }
+
+    #[inline(always)]
+    fn acked(&mut self, session: &mut Session, ack: Ack, shared: &Shared) {
+        session
+            .pacer
+            .acked(shared.now, ack, &shared.timeouts, |feedback| {
+                self.reports
+                    .push_back((session.id, Report::Feedback(feedback)));
+            });
+    }
+}
+
+pub(crate) struct Client<C> {
+    sessions: ByNumber<Session>,
+    calls: Calls<C>,
+    queues: Queues,
+    spares: Spares,
+    heard_on_routes: HeardOnRoutes,
+    random: Random,
+}
+
+impl<C> Client<C> {
+    pub(crate) fn new(mut random: Random) -> Self {
+        Self {
+            sessions: ByNumber::new(),
+            calls: Calls::new(random.next() as u32),
+            queues: Queues {
+                ready: VecDeque::new(),
+                turn_used: 0,
+                reports: VecDeque::with_capacity(64),
+            },
+            spares: Spares::new(),
+            heard_on_routes: HeardOnRoutes::default(),
+            random,
+        }
+    }
+
+    /// Adds a session that is connecting. Its calls wait in its backlog.
+    pub(crate) fn add(&mut self, id: SessionId, link: Link, shared: &mut Shared) {
+        self.sessions
+            .insert(id.number(), Session::new(id, link, shared));
+    }
+
+    /// Opens a connecting session, and starts the calls that have waited for it.
+    pub(crate) fn open(&mut self, id: SessionId, link: Link, shared: &mut Shared) {
+        let Some(connecting) = self.sessions.remove(id.number()) else {
+            return;
+        };
+        let mut session = connecting.open(link, shared);
+        let limit = link.terms.max_message as usize;
+        for index in self.calls.waiting(&session.backlog) {
+            if self.calls[index].request.len as usize > limit {
+                self.calls.dequeue(&mut session.backlog, index);
+                self.calls.fail(
+                    index,
+                    CallError::new(Error::TooLarge { limit }, false),
+                    shared,
+                );
+            }
+        }
+        session.promote(&mut self.calls, shared.now);
+        self.queues.wake(&mut session);
+        let flow = Flow {
+            now: shared.now,
+            credits: link.terms.credits as usize,
+            mtu: link.terms.packet as usize,
+            ecn: link.ecn,
+            seed: self.random.next(),
+        };
+        self.queues.reports.push_back((id, Report::Opened(flow)));
+        self.sessions.insert(id.number(), session);
+    }
+
+    /// Takes a session apart, and fails its calls.
+    pub(crate) fn remove(&mut self, id: SessionId, error: Error, shared: &mut Shared) {
+        let Some(session) = self.sessions.remove(id.number()) else {
+            return;
+        };
+        shared.timers.destroy(&session.pace_timer);
+        for slot in session.slots.iter().filter(|slot| slot.call != NO_CALL) {
+            let may_have_run = self.calls[slot.call].request_is_out();
+            self.calls
+                .fail(slot.call, CallError::new(error, may_have_run), shared);
+        }
+        for index in self.calls.waiting(&session.backlog) {
+            self.calls.fail(index, CallError::new(error, false), shared);
+        }
+        // The controller is dropped last, since its drop is user code.
+    }
+
+    /// Starts a call, which has no continuation until the caller gives it one. `None` if the call
+    /// is rejected: [`rejection`](Self::rejection) then says why.
+    #[inline(always)]
+    pub(crate) fn start(
+        &mut self,
+        shared: &mut Shared,
+        id: SessionId,
+        request_type: u8,
+        request: View,
+        timeout: Option<u64>,
+    ) -> Option<(CallId, &mut Continuation<C>)> {
+        self.calls.reserve(id, shared);
+        let session = self.sessions.get_mut(id.number())?;
+        let has_room = session.free != 0 || session.backlog.len() < shared.config.max_backlog;
+        if session.id != id
+            || request.len > session.link.terms.max_message
+            || request_type == RESERVED_TYPE
+            || !has_room
+        {
+            return None;
+        }
+        session.calls += 1;
+        shared.stats.calls += 1;
+        let index = self.calls.next_index();
+        let slot = session.occupy(index);
+        if slot.is_some() {
+            self.queues.wake(session);
+        }
+        let call = self.calls.create();
+        call.session = id;
+        call.request = request;
+        call.request_type = request_type;
+        call.has_stated_deadline = timeout.is_some();
+        call.deadline = shared.now.plus(timeout.unwrap_or(shared.timeouts.call));
+        call.entered = shared.now;
+        call.phase = Phase::Unsent;
+        call.slot = slot.unwrap_or(0);
+        shared.timers.fire_by(&mut call.timer, call.deadline);
+        if slot.is_none() {
+            self.calls.enqueue(&mut session.backlog, index);
+        }
+        let call = &mut self.calls[index];
+        Some((call.id(index), &mut call.continuation))
+    }
+
+    /// Why [`start`](Self::start) rejected a call. `None` if there is no such client session.
+    pub(crate) fn rejection(
+        &self,
+        id: SessionId,
+        request_type: u8,
+        len: u32,
+        shared: &Shared,
+    ) -> Option<Error> {
+        let limit = self.session(id)?.link.terms.max_message;
+        Some(if request_type == RESERVED_TYPE {
+            Error::Reserved
+        } else if len > limit {
+            Error::TooLarge {
+                limit: limit as usize,
+            }
+        } else {
+            Error::BacklogFull {
+                limit: shared.config.max_backlog,
+            }
+        })
+    }
+
+    /// Frees the record of a call that has ended, and returns the continuation for the caller to
+    /// run before it does anything else.
+    #[inline(always)]
+    pub(crate) fn complete(&mut self, index: u32) -> &mut Continuation<C> {
+        self.calls.complete(index)
+    }
+
+    /// The buffer of a call for which [`Response::Assembled`] was returned.
+    pub(crate) fn take_response(&mut self, index: u32) -> Option<MsgBuf> {
+        self.calls[index].buffer.take()
+    }
+
+    pub(crate) fn completed_calls(&self) -> u64 {
+        self.calls.completed()
+    }
+
+    /// Called when the clock has been read, and has moved by `step`.
+    #[inline]
+    pub(crate) fn start_deadlines(&mut self, step: u64) {
+        self.calls.start_deadlines(step);
+    }
+
+    /// Whether some call's deadline waits for a reading of the clock.
+    pub(crate) fn needs_clock(&self) -> bool {
+        self.calls.has_fresh()
+    }
+
+    #[inline]
+    pub(crate) fn has_reports(&self) -> bool {
+        !self.queues.reports.is_empty()
+    }
+
+    /// Tells congestion controllers what has happened. One that panics loses only its own report.
+    #[inline(never)]
+    pub(crate) fn run_controllers(&mut self, shared: &Shared) {
+        while let Some((id, report)) = self.queues.reports.pop_front() {
+            let Some(session) = self
+                .sessions
+                .get_mut(id.number())
+                .filter(|session| session.id == id)
+            else {
+                continue;
+            };
+            match (report, &mut session.pacer.controller) {
+                (Report::Opened(flow), controller) => {
+                    *controller = shared.config.congestion.as_ref().map(|cc| cc.start(&flow));
+                }
+                (Report::Feedback(feedback), Some(controller)) => controller.update(&feedback),
+                (Report::Feedback(_), None) => {}
+            }
+            if let Some(pace) = session
+                .pacer
+                .controller
+                .as_deref()
+                .map(|controller| controller.pace())
+            {
+                session.pacer.adopt(pace, shared.config.optimizations);
+                self.queues.wake(session);
+            }
+        }
+    }
+
+    pub(crate) fn has_session_number(&self, number: u16) -> bool {
+        self.sessions.get(number).is_some()
+    }
+
+    /// Whether a packet from the server could complete one of the session's calls.
+    pub(crate) fn awaits_responses(&self, id: SessionId) -> bool {
+        self.session(id)
+            .is_some_and(|session| session.has_live_call(&self.calls))
+    }
+
+    pub(crate) fn stats(&self, id: SessionId) -> Option<SessionStats> {
+        self.session(id).map(Session::stats)
+    }
+
+    fn session(&self, id: SessionId) -> Option<&Session> {
+        self.sessions
+            .get(id.number())
+            .filter(|session| session.id == id)
+    }
+}

@@ -1,235 +1,260 @@
 //! Packets from a server: responses, credit returns, "still working" and errors.
 
-use super::calls::NO_CALL;
-use super::send::Schedule;
-use super::session::{ClientSession, Phase};
-use super::transfer::Transfer;
-use crate::config::{Extensions, Timeouts};
-use crate::congestion::Ack;
-use crate::context::Context;
-use crate::error::{CallError, Error, Fault};
-use crate::memory::Message;
-use crate::rx::Arrival;
-use crate::session::{SessionId, wrong_request};
+use super::calls::{Call, NO_CALL, Phase, Recovery};
+use super::pacer::Ack;
+use super::session::Session;
+use super::transfer::{Spares, Transfer};
+use super::{Action, Client, Queues};
+use crate::error::{CallError, Error};
+use crate::session::wrong_request;
+use crate::shared::Shared;
 use crate::stats::DropReason;
-use crate::time::Instant;
-use crate::wire::header::{HEADER, Header, Kind, Marks, PACKET_MASK};
+use crate::transport::Source;
+use crate::wire::fault::Failure;
+use crate::wire::header::{HEADER, Header, Kind, Marks, PACKET_MASK, Status};
+use crate::wire::terms::{Extensions, MAX_MESSAGE};
 
-/// A server is told that it may free a response of this size, which it would otherwise hold
-/// until the slot's next request.
-const RELEASE_FROM: u32 = 16 << 10;
+/// A server is told at once that it may free a response of this size. It asks about smaller ones,
+/// if the slot's next request is long in coming.
+const RELEASE_FROM: usize = 16 << 10;
 
-impl Context {
-    /// Completes the call that a whole response is awaited for, or declines the packet.
+/// What a packet has brought about, for the caller to act on before it does anything else.
+pub(crate) enum Response {
+    /// Nothing is left to do.
+    None,
+    /// The packet's data is the response to the call with this index.
+    Whole(u32),
+    /// The call with this index has its response in a buffer.
+    Assembled(u32),
+    /// Its call could not take the response, and this follows.
+    Failed(Action),
+}
+
+impl<C> Client<C> {
+    /// Completes the call that was sent once, as one packet, and that this whole response answers.
+    /// Returns the call's index. [`on_packet`](Self::on_packet) goes on where this gives up.
     #[inline(always)]
-    pub(crate) fn take_small_response(
+    pub(crate) fn on_expected_response(
         &mut self,
         header: Header,
-        data: &[u8],
-        arrival: &Arrival<'_>,
-    ) -> Option<()> {
-        let session = self.sessions.client_for(header, arrival.source).ok()?;
-        let link = &session.link;
-        let mut marks = arrival.marks;
-        if !header.is_plain_first(Kind::Response) {
-            if !link.control || header.kind() != Ok(Kind::Response) || header.packet() != 0 {
+        len: usize,
+        source: Source,
+        mut marks: Marks,
+        shared: &mut Shared,
+    ) -> Option<u32> {
+        let session = self.sessions.get_mut(header.session())?;
+        let slot_index = header.request().slot(session.slots.len());
+        let slot = session.slots.get(slot_index)?;
+        if !header.is_first(Kind::Response, slot.request) {
+            if !session.link.control
+                || !header
+                    .without_marks()
+                    .is_first(Kind::Response, slot.request)
+            {
                 return None;
             }
             marks |= header.marks();
         }
-        let index = link.slot(header.request());
-        let slot = session.slots.get_mut(index)?;
-        let is_awaited =
-            slot.request == header.request() && slot.phase == Phase::Awaiting && slot.last == 0;
-        if !is_awaited || slot.resent || !link.is_single(data.len()) {
+        let index = slot.call;
+        let call = self.calls.get_mut(index)?;
+        let is_whole =
+            header.size() as usize == len && session.link.is_single(len) && len < RELEASE_FROM;
+        if call.phase != Phase::Sent || !is_whole || !session.link.is_from(source) {
             return None;
         }
-        // It was sent once and has not timed out, so it holds one credit and wants none.
-        (slot.credit, slot.timer) = (0, Instant::NEVER);
         let ack = Ack {
-            sent: Some(slot.sent),
+            sent: Some(call.sent),
             packets: 1,
-            bytes: slot.bytes.max((HEADER + data.len()) as u32),
+            bytes: exchanged_bytes(call, len),
             lost: 0,
             marks,
         };
-        let call = slot.finish(link);
-        session.make_free(index, &mut self.calls);
         session.in_flight -= 1;
-        session.heard = self.now;
-        session.pacer.acked(self.now, ack, &self.timeouts);
-        self.schedule.wake(session);
-        self.complete_with(call, data);
-        Some(())
+        session.heard = shared.now;
+        session.vacate(slot_index, true);
+        self.queues.acked(session, ack, shared);
+        session.refill(&mut self.calls, index, true, shared.now);
+        self.queues.wake(session);
+        Some(index)
     }
 
     /// Takes in any packet for a client session.
     #[inline]
-    pub(crate) fn client_receive(
+    pub(crate) fn on_packet(
         &mut self,
         header: Header,
         data: &[u8],
-        arrival: &Arrival<'_>,
-    ) -> Result<(), DropReason> {
-        let session = self.sessions.client_for(header, arrival.source)?;
-        let (id, index) = (session.id, session.link.slot(header.request()));
-        let slot = session.slots.get(index).ok_or(DropReason::OutOfSequence)?;
+        source: Source,
+        marks: Marks,
+        shared: &mut Shared,
+    ) -> Result<Response, DropReason> {
+        let session = self
+            .sessions
+            .get_mut(header.session())
+            .ok_or(DropReason::UnknownSession)?;
+        if !session.link.is_from(source) {
+            return Err(DropReason::WrongSender);
+        }
+        let slot_index = header.request().slot(session.slots.len());
+        let slot = &session.slots[slot_index];
+        let status =
+            (header.kind() == Ok(Kind::Working)).then(|| match session.link.has_reminders() {
+                true => header.status(),
+                false => Some(Status::Handling),
+            });
         if slot.request != header.request() {
+            if status == Some(Some(Status::Reminder))
+                && header.request().next(session.slots.len()) == slot.request
+            {
+                session.release(slot_index, &mut self.queues);
+                return Ok(Response::None);
+            }
             return Err(wrong_request(header.request(), slot.request));
         }
         session.link.admits(header)?;
-        let marks = arrival.marks | header.marks();
-        let (now, schedule) = (self.now, &mut self.schedule);
-        match (header.kind()?, slot.phase) {
-            (_, Phase::Free | Phase::Unsent) => return Err(DropReason::OutOfSequence),
+        let (kind, marks, index) = (header.kind()?, marks | header.marks(), slot.call);
+        let call = self.calls.get_mut(index).ok_or(DropReason::OutOfSequence)?;
+        call.leave_short_path();
+        match (kind, call.phase) {
+            (_, Phase::Unsent) => return Err(DropReason::OutOfSequence),
             (Kind::CreditReturn, Phase::Sending) => {
-                let newly = session.credit_return(index, header)?;
-                session.progress(index, newly, marks, now, &self.timeouts, schedule);
+                let newly = credit_return(call, header, session.link.has(Extensions::SELECTIVE))?;
+                session.progress(call, newly, marks, &mut self.queues, shared);
             }
             (Kind::Response, Phase::Fetching) => {
-                return self.later_response(id, index, header, data, marks);
+                if session.later_response(call, header, data, marks, &mut self.queues, shared)? {
+                    return Ok(self
+                        .answered(index, header.size(), shared)
+                        .map_or(Response::None, Response::Assembled));
+                }
             }
-            (Kind::Response | Kind::Working, Phase::Sending) if !slot.request_is_out() => {
+            (Kind::Response, Phase::Sending) if !call.request_is_out() => {
                 return Err(DropReason::OutOfSequence);
             }
             (Kind::Response, Phase::Sending | Phase::Awaiting) => {
-                return self.first_response(id, index, header, data, marks);
+                return self.first_response(index, header, data, marks, shared);
             }
-            (Kind::Working, Phase::Sending | Phase::Awaiting) => {
-                // The credits come back, and the last packet goes again now and then as a poll.
-                let backoff = slot.backoff;
-                session.request_arrived(index, marks | Marks::LATE, now, &self.timeouts, schedule);
-                let slot = &mut session.slots[index];
-                (slot.phase, slot.backoff, slot.resent) = (Phase::Awaiting, backoff, true);
-                session.restart_timer(index, now, &self.timeouts, schedule);
-                schedule.wake(session);
+            (Kind::Working, _) => {
+                let status = status.flatten().ok_or(DropReason::BadMagic)?;
+                session.on_status(
+                    call,
+                    status,
+                    marks,
+                    (&mut self.queues, &mut self.spares),
+                    shared,
+                )?;
             }
             (Kind::Error, _) => {
-                let fault = Fault::from_code(header.size());
-                let may_have_run = fault.may_have_run() && slot.request_is_out();
-                session.heard = now;
-                session.reclaim(index, &mut schedule.spares);
-                let call = session.vacate(index, &mut self.calls);
-                schedule.wake(session);
-                if call != NO_CALL {
-                    self.fail(call, CallError::new(Error::Remote(fault), may_have_run));
-                }
+                let Failure { fault, ran } = Failure::from_code(header.size());
+                let error = CallError::new(Error::Remote(fault), ran && call.request_is_out());
+                session.heard = shared.now;
+                self.free_slot(index, ran, shared);
+                self.calls.fail(index, error, shared);
             }
             _ => return Err(DropReason::Duplicate),
         }
-        Ok(())
+        Ok(Response::None)
+    }
+
+    /// Takes a call that the server has finished with out of its slot.
+    fn free_slot(
+        &mut self,
+        index: u32,
+        took_its_time: bool,
+        shared: &Shared,
+    ) -> Option<&mut Session> {
+        let call = &mut self.calls[index];
+        let session = self.sessions.get_mut(call.session.number())?;
+        session.reclaim(call, &mut self.spares);
+        session.vacate(call.slot.into(), true);
+        session.refill(&mut self.calls, index, took_its_time, shared.now);
+        self.queues.wake(session);
+        Some(session)
+    }
+
+    /// Ends the exchange of a call whose whole response has come. Returns the call's index, if its
+    /// caller still waits for it.
+    fn answered(&mut self, index: u32, size: u32, shared: &mut Shared) -> Option<u32> {
+        let number = self.free_slot(index, true, shared)?.id.number();
+        let (session, call) = (self.sessions.get_mut(number)?, &mut self.calls[index]);
+        if size as usize >= RELEASE_FROM && session.link.control {
+            session.release(call.slot.into(), &mut self.queues);
+        }
+        if call.recovery.is_abandoned {
+            self.calls.discard(index, shared);
+            return None;
+        }
+        call.recovery = Recovery::default();
+        Some(index)
     }
 
     fn first_response(
         &mut self,
-        id: SessionId,
-        index: usize,
+        index: u32,
         header: Header,
         data: &[u8],
         marks: Marks,
-    ) -> Result<(), DropReason> {
-        let session = self.sessions.client(id).ok_or(DropReason::UnknownSession)?;
-        let (size, call) = (header.size(), session.slots[index].call);
-        if header.packet() != u32::from(session.slots[index].last) {
+        shared: &mut Shared,
+    ) -> Result<Response, DropReason> {
+        let (call, size) = (&mut self.calls[index], header.size());
+        let session = self
+            .sessions
+            .get_mut(header.session())
+            .ok_or(DropReason::UnknownSession)?;
+        if header.packet() != u32::from(call.recovery.last) {
             return Err(DropReason::OutOfSequence);
         }
         session.link.offset(size, 0, data.len())?;
-        if size as usize > crate::MAX_MESSAGE {
+        if size as usize > MAX_MESSAGE {
             return Err(DropReason::BadLength);
         }
-        let (packets, limit) = (session.link.packets(size), session.link.terms.max_message);
-        session.request_arrived(index, marks, self.now, &self.timeouts, &mut self.schedule);
-        if packets == 1 {
-            session.vacate(index, &mut self.calls);
-            self.schedule.wake(session);
-            if size > limit {
-                self.fail(
-                    call,
-                    CallError::new(
-                        Error::TooLarge {
-                            limit: limit as usize,
-                        },
-                        true,
-                    ),
-                );
-            } else {
-                self.complete_with(call, data);
-            }
-            return Ok(());
-        }
-        let mut transfer = Transfer::start(&mut self.schedule.spares, size, packets, 1);
-        let buffer = match self.calls[call].stand_in {
-            true => Ok(None),
-            false if size > limit => Err(Error::TooLarge {
-                limit: limit as usize,
-            }),
-            false => self.pool.alloc(size as usize).map(Some),
-        };
-        let failure = buffer.map(|buffer| transfer.response = buffer).err();
-        if let Some(buffer) = &mut transfer.response {
-            buffer[..data.len()].copy_from_slice(data);
-        }
-        let slot = &mut session.slots[index];
-        (slot.phase, slot.transfer) = (Phase::Fetching, Some(transfer));
-        session.wants |= 1 << index;
-        self.schedule.wake(session);
-        if let Some(error) = failure {
-            self.abandon(call, error);
-        }
-        Ok(())
-    }
-
-    fn later_response(
-        &mut self,
-        id: SessionId,
-        index: usize,
-        header: Header,
-        data: &[u8],
-        marks: Marks,
-    ) -> Result<(), DropReason> {
-        let session = self.sessions.client(id).ok_or(DropReason::UnknownSession)?;
-        let (link, slot) = (&session.link, &mut session.slots[index]);
-        let transfer = slot.transfer.as_mut().ok_or(DropReason::OutOfSequence)?;
-        let packet = header.packet().wrapping_sub(slot.last.into()) & PACKET_MASK;
-        if header.size() != transfer.size {
-            return Err(DropReason::BadLength);
-        }
-        check_order(transfer, packet, link.has(Extensions::SELECTIVE))?;
-        let offset = link.offset(transfer.size, packet, data.len())?;
-        if !transfer.answer(packet) {
-            return Err(DropReason::Duplicate);
-        }
-        if let Some(buffer) = &mut transfer.response {
-            buffer[offset..offset + data.len()].copy_from_slice(data);
-        }
-        let is_whole = transfer.first_unanswered() == transfer.packets;
-        let mut response = transfer.response.take_if(|_| is_whole);
-        if is_whole && link.control && transfer.size >= RELEASE_FROM {
-            self.tx.control(
-                link,
-                Header::new(Kind::Release, link.remote, slot.request_type, slot.request),
-            );
-        }
-        session.progress(
-            index,
-            1,
-            marks,
-            self.now,
-            &self.timeouts,
-            &mut self.schedule,
+        let (packets, limit) = (
+            session.link.packets(size),
+            session.link.terms.max_message as usize,
         );
-        if is_whole {
-            session.reclaim(index, &mut self.schedule.spares);
-            let call = session.vacate(index, &mut self.calls);
-            self.schedule.wake(session);
-            // Only a stand-in has no buffer, and it ignores what it is given.
-            self.complete(call, Ok(Message::owned(&mut response)));
-            response
-                .into_iter()
-                .for_each(|buffer| self.pool.free(buffer));
+        // The memory source is user code, so it runs before anything changes.
+        let buffer = match call.recovery.is_abandoned {
+            false if size as usize > limit => Err(Error::TooLarge { limit }),
+            false if packets > 1 => shared.pool.alloc(size as usize).map(Some),
+            _ => Ok(None),
+        };
+        session.request_arrived(
+            call,
+            data.len(),
+            marks,
+            (&mut self.queues, &mut self.spares),
+            shared,
+        );
+        if packets == 1 {
+            return Ok(match (self.answered(index, size, shared), buffer) {
+                (Some(index), Err(error)) => {
+                    self.calls.fail(index, CallError::new(error, true), shared);
+                    Response::None
+                }
+                (index, _) => index.map_or(Response::None, Response::Whole),
+            });
         }
-        Ok(())
+        call.phase = Phase::Fetching;
+        call.recovery.transfer = Some(Transfer::start(&mut self.spares, size, packets, 1));
+        session.wants |= 1 << call.slot;
+        self.queues.wake(session);
+        match buffer {
+            Ok(Some(buffer)) => call.buffer.insert(buffer)[..data.len()].copy_from_slice(data),
+            Ok(None) => {}
+            Err(error) => {
+                return Ok(self
+                    .abandon(index, error, shared)
+                    .map_or(Response::None, Response::Failed));
+            }
+        }
+        Ok(Response::None)
     }
+}
+
+/// What a single-packet request and its answer count for in congestion control: the longer.
+#[inline(always)]
+fn exchanged_bytes<C>(call: &Call<C>, answer: usize) -> u32 {
+    HEADER as u32 + call.request.len.max(answer as u32)
 }
 
 /// Refuses an answer to a packet that was never sent, and with go-back-N, any but the next.
@@ -244,88 +269,191 @@ fn check_order(transfer: &Transfer, packet: u32, selective: bool) -> Result<(), 
     }
 }
 
-impl ClientSession {
-    /// Notes the packets that a credit return answers, and counts those that are news.
+/// Notes the packets that a credit return answers, and counts those that are news.
+#[inline]
+fn credit_return<C>(
+    call: &mut Call<C>,
+    header: Header,
+    selective: bool,
+) -> Result<u32, DropReason> {
+    let transfer = call
+        .recovery
+        .transfer
+        .as_mut()
+        .ok_or(DropReason::OutOfSequence)?;
+    let last = header.packet();
+    let (run, cumulative) = if selective { header.acks() } else { (1, 0) };
+    check_order(transfer, last, selective)?;
+    let never_sent = cumulative
+        .checked_sub(1)
+        .is_some_and(|below| !transfer.was_sent(below));
+    // With go-back-N only the response answers the last packet.
+    if run > last + 1 || never_sent || (!selective && last + 1 == transfer.packets) {
+        return Err(DropReason::OutOfSequence);
+    }
+    let mut newly = 0;
+    for packet in last + 1 - run..=last {
+        newly += u32::from(transfer.answer(packet));
+    }
+    while transfer.first_unanswered() < cumulative {
+        newly += u32::from(transfer.answer(transfer.first_unanswered()));
+    }
+    if newly == 0 {
+        Err(DropReason::Duplicate)
+    } else {
+        Ok(newly)
+    }
+}
+
+impl Session {
+    /// Has the server told that it may free the last response of a slot.
+    fn release(&mut self, slot: usize, queues: &mut Queues) {
+        if self.slots[slot].call == NO_CALL {
+            self.releases |= 1 << slot;
+            if !self.is_scheduled {
+                queues.schedule(self);
+            }
+        }
+    }
+
+    /// Takes in a packet that a request-for-response asked for, and says whether it was the last.
     #[inline]
-    fn credit_return(&mut self, index: usize, header: Header) -> Result<u32, DropReason> {
-        let selective = self.link.has(Extensions::SELECTIVE);
-        let transfer = self.slots[index]
+    fn later_response<C>(
+        &mut self,
+        call: &mut Call<C>,
+        header: Header,
+        data: &[u8],
+        marks: Marks,
+        queues: &mut Queues,
+        shared: &mut Shared,
+    ) -> Result<bool, DropReason> {
+        let transfer = call
+            .recovery
             .transfer
             .as_mut()
             .ok_or(DropReason::OutOfSequence)?;
-        let last = header.packet();
-        let (run, cumulative) = if selective { header.acks() } else { (1, 0) };
-        check_order(transfer, last, selective)?;
-        let never_sent = cumulative
-            .checked_sub(1)
-            .is_some_and(|below| !transfer.was_sent(below));
-        // With go-back-N only the response answers the last packet.
-        if run > last + 1 || never_sent || (!selective && last + 1 == transfer.packets) {
-            return Err(DropReason::OutOfSequence);
+        let packet = header.packet().wrapping_sub(call.recovery.last.into()) & PACKET_MASK;
+        if header.size() != transfer.size {
+            return Err(DropReason::BadLength);
         }
-        let mut newly = 0;
-        for packet in last + 1 - run..=last {
-            newly += u32::from(transfer.answer(packet));
+        check_order(transfer, packet, self.link.has(Extensions::SELECTIVE))?;
+        let offset = self.link.offset(transfer.size, packet, data.len())?;
+        if !transfer.answer(packet) {
+            return Err(DropReason::Duplicate);
         }
-        while transfer.first_unanswered() < cumulative {
-            newly += u32::from(transfer.answer(transfer.first_unanswered()));
+        if let Some(buffer) = call.buffer.as_mut().filter(|_| !call.recovery.is_abandoned) {
+            buffer[offset..offset + data.len()].copy_from_slice(data);
         }
-        if newly == 0 {
-            Err(DropReason::Duplicate)
-        } else {
-            Ok(newly)
-        }
+        let is_whole = transfer.first_unanswered() == transfer.packets;
+        self.progress(call, 1, marks, queues, shared);
+        Ok(is_whole)
     }
 
-    /// Acts on `newly` answered packets of a slot's transfer.
-    #[inline]
-    fn progress(
+    fn on_status<C>(
         &mut self,
-        index: usize,
+        call: &mut Call<C>,
+        status: Status,
+        marks: Marks,
+        (queues, spares): (&mut Queues, &mut Spares),
+        shared: &mut Shared,
+    ) -> Result<(), DropReason> {
+        match (status, call.phase, &mut call.recovery.transfer) {
+            (Status::Handling, Phase::Sending, Some(transfer)) if !transfer.all_sent() => {
+                return Err(DropReason::OutOfSequence);
+            }
+            // The credits come back, and the last packet goes again now and then as a poll.
+            (Status::Handling, Phase::Sending | Phase::Awaiting, _) => {
+                let backoff = call.recovery.backoff;
+                self.request_arrived(call, 0, marks | Marks::LATE, (queues, spares), shared);
+                call.phase = Phase::Awaiting;
+                call.recovery.backoff = backoff;
+                call.recovery.resent = true;
+                self.wait_for_server(call, shared);
+            }
+            (Status::NoMemory, Phase::Sending, Some(transfer)) => {
+                self.in_flight -= transfer.pause().ok_or(DropReason::Duplicate)?;
+                self.wants &= !(1 << call.slot);
+                self.wait_for_server(call, shared);
+            }
+            (Status::Reminder, Phase::Sending, Some(transfer)) if transfer.is_paused() => {
+                self.in_flight -= transfer.rewind();
+                transfer.resume();
+                call.recovery.backoff = 0;
+                self.wants |= 1 << call.slot;
+            }
+            (Status::Reminder, Phase::Awaiting, _) => {
+                call.recovery.resent = true;
+                call.recovery.backoff = 0;
+                self.time_out(call, queues, shared);
+            }
+            // Its own timer will do.
+            (Status::Reminder, ..) => return Ok(()),
+            _ => return Err(DropReason::Duplicate),
+        }
+        self.heard = shared.now;
+        queues.wake(self);
+        Ok(())
+    }
+
+    /// Acts on `newly` answered packets of a call's transfer.
+    #[inline]
+    fn progress<C>(
+        &mut self,
+        call: &mut Call<C>,
         newly: u32,
         marks: Marks,
-        now: Instant,
-        timeouts: &Timeouts,
-        schedule: &mut Schedule,
+        queues: &mut Queues,
+        shared: &mut Shared,
     ) {
-        let slot = &mut self.slots[index];
-        let Some(transfer) = &mut slot.transfer else {
+        let Some(transfer) = &mut call.recovery.transfer else {
             return;
         };
-        let rtt = &self.pacer.rtt;
-        let mut ack = transfer.settle(newly, |sent| now.since(sent) >= rtt.base().unwrap_or(0));
-        self.in_flight -= ack.packets + ack.lost;
-        self.wants = self.wants & !(1 << index) | u64::from(transfer.wants()) << index;
-        (slot.backoff, self.heard) = (0, now);
-        (ack.packets, ack.bytes, ack.marks) = (newly, newly * self.link.terms.packet, marks);
-        self.pacer.acked(now, ack, timeouts);
-        self.restart_timer(index, now, timeouts, schedule);
-        schedule.wake(self);
+        let (now, rtt) = (shared.now, &self.pacer.rtt);
+        let settled = transfer.settle(newly, |sent| now.since(sent) >= rtt.base().unwrap_or(0));
+        self.in_flight -= settled.packets + settled.lost;
+        self.wants = self.wants & !(1 << call.slot) | u64::from(transfer.wants()) << call.slot;
+        self.heard = now;
+        call.recovery.backoff = 0;
+        let ack = Ack {
+            packets: newly,
+            bytes: newly * self.link.terms.packet,
+            marks,
+            ..settled
+        };
+        queues.acked(self, ack, shared);
+        self.restart_timer(call, shared);
+        queues.wake(self);
     }
 
-    /// The server has the whole request, which answers every packet of it.
-    fn request_arrived(
+    /// The server has the whole request, as a packet with `len` bytes of data shows. That answers
+    /// every packet of the request.
+    fn request_arrived<C>(
         &mut self,
-        index: usize,
+        call: &mut Call<C>,
+        len: usize,
         marks: Marks,
-        now: Instant,
-        timeouts: &Timeouts,
-        schedule: &mut Schedule,
+        (queues, spares): (&mut Queues, &mut Spares),
+        shared: &Shared,
     ) {
-        let slot = &self.slots[index];
-        let sent = match &slot.transfer {
-            Some(transfer) => transfer.sent_once(slot.last.into()),
-            None => (!slot.resent).then_some(slot.sent),
+        let (sent, bytes) = match &call.recovery.transfer {
+            Some(transfer) => (
+                transfer.sent_once(call.recovery.last.into()),
+                self.link.terms.packet,
+            ),
+            None => (
+                (!call.recovery.resent).then_some(call.sent),
+                exchanged_bytes(call, len).min(self.link.terms.packet),
+            ),
         };
-        let packets = self.reclaim(index, &mut schedule.spares);
+        let packets = self.reclaim(call, spares);
         let ack = Ack {
             sent,
             packets,
-            bytes: packets * self.link.terms.packet,
+            bytes: packets * bytes,
             lost: 0,
             marks,
         };
-        self.heard = now;
-        self.pacer.acked(now, ack, timeouts);
+        self.heard = shared.now;
+        queues.acked(self, ack, shared);
     }
 }

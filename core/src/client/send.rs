@@ -1,309 +1,299 @@
 //! Which session sends next, and what.
 
-use alloc::collections::VecDeque;
-use alloc::vec::Vec;
-
-use super::calls::{Call, Calls};
-use super::session::{ClientSession, Phase, Slot};
+use super::Client;
+use super::calls::{Call, Calls, Phase};
+use super::session::Session;
 use super::transfer::{Spares, Transfer};
-use crate::config::{Extensions, Timeouts};
-use crate::congestion::Wheel;
-use crate::context::Context;
-use crate::session::{Link, SessionId};
-use crate::time::{Clock, Instant};
-use crate::tx::TxQueue;
-use crate::wire::header::{HEADER, Header, Kind, MAX_RUN};
+use crate::identity::SessionId;
+use crate::session::Link;
+use crate::shared::Shared;
+use crate::time::Instant;
+use crate::wire::header::{HEADER, Header, Kind, MAX_RUN, RequestNum};
+use crate::wire::terms::Extensions;
 
-/// The credits that a slot gets in one turn while others wait.
-const TURN: u32 = 4;
+/// The credits that a slot gets in one turn while other slots wait.
+const SLOT_TURN: u32 = 4;
+/// The most packets that a session sends before the next has its turn.
+const SESSION_TURN: u32 = 32;
 
-/// The client sessions that need attention. An idle session is on none of these lists.
-pub(crate) struct Schedule {
-    /// Sessions that can send.
-    ready: VecDeque<SessionId>,
-    /// Sessions that can send once their pace allows.
-    pub(crate) wheel: Wheel<SessionId>,
-    /// Sessions whose retransmission timers may be running.
-    pub(super) watched: Vec<SessionId>,
-    /// No timer needs a look before this.
-    pub(crate) next_scan: Instant,
-    pub(super) spares: Spares,
-}
-
-impl Schedule {
-    pub(crate) fn new() -> Self {
-        Self {
-            ready: VecDeque::new(),
-            wheel: Wheel::new(),
-            watched: Vec::new(),
-            next_scan: Instant::NEVER,
-            spares: Vec::new(),
-        }
-    }
-
+impl<C> Client<C> {
+    /// Whether some session can send.
     #[inline]
-    pub(crate) fn has_ready(&self) -> bool {
-        !self.ready.is_empty()
+    pub(crate) fn is_ready(&self) -> bool {
+        !self.queues.ready.is_empty()
     }
 
-    /// Call after anything that may let `session` send.
+    /// Gives the next session its turn to add packets to the batch, which has room. With
+    /// `one_packet`, the turn ends after one.
     #[inline(always)]
-    pub(super) fn wake(&mut self, session: &mut ClientSession) {
-        if !session.scheduled && session.can_send() {
-            session.scheduled = true;
-            self.ready.push_back(session.id);
-        }
-    }
-}
-
-/// What sending borrows from the context.
-struct Sender<'a> {
-    now: Instant,
-    tx: &'a mut TxQueue,
-    calls: &'a Calls,
-    schedule: &'a mut Schedule,
-    timeouts: &'a Timeouts,
-    /// Set when every packet is to get its own timestamp.
-    clock: Option<&'a dyn Clock>,
-}
-
-impl Context {
-    /// Queues what sessions have to send, until the transmit queue is full.
-    #[inline(never)]
-    pub(crate) fn send_ready(&mut self, clock: Option<&dyn Clock>) {
-        let mut sender = Sender {
-            now: self.now,
-            tx: &mut self.tx,
-            calls: &self.calls,
-            schedule: &mut self.schedule,
-            timeouts: &self.timeouts,
-            clock,
+    pub(crate) fn next_packets(&mut self, shared: &mut Shared, one_packet: bool) {
+        let Some(session) = self
+            .queues
+            .ready
+            .pop_front()
+            .and_then(|number| self.sessions.get_mut(number))
+        else {
+            return;
         };
-        while !sender.tx.is_full() {
-            let (id, was_due) = match sender.schedule.ready.pop_front() {
-                Some(id) => (id, false),
-                None if sender.schedule.wheel.is_empty() => break,
-                None => match sender.schedule.wheel.pop(self.now) {
-                    Some(id) => (id, true),
-                    None => break,
-                },
-            };
-            let Some(session) = self.sessions.client(id) else {
-                continue;
-            };
-            let retransmits = session.retransmits;
-            if !session.pacer.is_paced() {
-                session.send_small_requests(&mut sender);
-                while session.can_send() {
-                    session.send_turn(&mut sender, u32::MAX);
-                }
-            } else {
-                session.pacer.resume(self.before, self.now);
-                while was_due && session.can_send() && session.pacer.next <= self.now {
-                    let due = session.pacer.due(self.now, session.link.terms.packet);
-                    let bytes = session.send_turn(&mut sender, due);
-                    session.pacer.charge(bytes);
-                }
-            }
-            self.stats.retransmits += session.retransmits - retransmits;
-            session.scheduled = session.can_send();
-            if session.scheduled {
-                sender
-                    .schedule
-                    .wheel
-                    .insert(self.now, session.pacer.next, id);
-            }
-            if !session.watched {
-                session.watched = true;
-                sender.schedule.watched.push(id);
+        session.is_scheduled = false;
+        if !session.pacer.is_paced() && session.releases == 0 && !one_packet {
+            session.send_short_requests(&mut self.calls, shared);
+            if session.wants == 0 {
+                return;
             }
         }
+        let number = session.id.number();
+        self.take_turn(number, shared, one_packet);
     }
-}
 
-impl ClientSession {
-    /// Sends every new single-packet request, if there are credits enough to need no turns.
-    #[inline(always)]
-    fn send_small_requests(&mut self, sender: &mut Sender<'_>) {
-        if self.in_flight as usize + self.slots.len() > self.pacer.window as usize
-            || sender.clock.is_some()
-        {
+    /// Sends a turn's packets, as far as credits, the pace and room allow.
+    #[inline(never)]
+    fn take_turn(&mut self, number: u16, shared: &mut Shared, one_packet: bool) {
+        let Some(session) = self.sessions.get_mut(number) else {
+            return;
+        };
+        if shared.tx.wait_if_full(session.link.route, session.id) {
+            session.is_scheduled = true;
             return;
         }
-        let timer = sender.now.plus(self.pacer.rtt.timeout);
-        let (mut rest, mut others) = (self.wants, 0);
-        while rest != 0 {
-            let slot = &mut self.slots[rest.trailing_zeros() as usize];
-            if slot.phase == Phase::Unsent
-                && let call = &sender.calls[slot.call]
-                && self.link.is_single(call.request.len)
-            {
-                slot.send_single(call, &self.link, sender.tx, sender.now, timer);
-                self.in_flight += 1;
+        session.send_releases(shared);
+        let mut most = if one_packet {
+            1
+        } else {
+            SESSION_TURN - core::mem::take(&mut self.queues.turn_used)
+        };
+        let (now, is_paced) = (shared.now, session.pacer.is_paced());
+        if is_paced {
+            session.pacer.resume(shared.before, now);
+        }
+        let is_early = |session: &Session| is_paced && session.pacer.next > now;
+        while most != 0 && session.can_send() && shared.tx.has_room() && !is_early(session) {
+            let due = if is_paced {
+                session.pacer.due(now, session.link.terms.packet)
             } else {
-                others |= rest & rest.wrapping_neg();
+                most
+            };
+            let (packets, bytes) = session.send_from_next_slot(
+                &mut self.calls,
+                &mut self.spares,
+                shared,
+                due.min(most),
+            );
+            most -= packets;
+            if is_paced {
+                session.pacer.charge(bytes);
             }
-            rest &= rest - 1;
         }
-        self.wants = others;
-        sender.schedule.next_scan = sender.schedule.next_scan.min(timer);
+        if most != 0 && !one_packet && session.can_send() && !is_early(session) {
+            // Turns of equal length make equal shares, however the room comes.
+            session.is_scheduled = true;
+            self.queues.ready.push_front(number);
+            self.queues.turn_used = SESSION_TURN - most;
+        } else if session.releases != 0 || (session.can_send() && !is_early(session)) {
+            self.queues.schedule(session);
+        } else if session.can_send() {
+            session.is_scheduled = true;
+            shared
+                .timers
+                .fire_by(&mut session.pace_timer, session.pacer.next);
+        }
     }
 
-    /// Lets the next slot in turn send up to `most` packets. Returns the bytes that they move.
-    #[inline(never)]
-    fn send_turn(&mut self, sender: &mut Sender<'_>, most: u32) -> u32 {
-        if let Some(clock) = sender.clock {
-            sender.now = sender.now.max(clock.now());
+    /// A paced session's time has come. It takes its turn behind the sessions that are ready.
+    pub(crate) fn on_pace_timer(&mut self, number: u16) {
+        if let Some(session) = self.sessions.get_mut(number) {
+            session.pace_timer.fired();
+            self.queues.schedule(session);
         }
-        let index = (self.wants.rotate_right(self.turn).trailing_zeros() + self.turn) % 64;
-        self.turn = index + 1;
-        let slot = &mut self.slots[index as usize];
-        if slot.phase != Phase::Unsent {
-            return self.send_more(index as usize, sender, most);
-        }
-        let call = &sender.calls[slot.call];
-        if !self.link.is_single(call.request.len) {
-            slot.request_type = call.request_type;
-            let size = call.request.len as u32;
-            let packets = self.link.packets(size);
-            slot.transfer = Some(Transfer::start(
-                &mut sender.schedule.spares,
-                size,
-                packets,
-                0,
-            ));
-            (slot.phase, slot.last) = (Phase::Sending, (packets - 1) as u16);
-            return self.send_more(index as usize, sender, most);
-        }
-        let timer = sender.now.plus(self.pacer.rtt.timeout);
-        slot.send_single(call, &self.link, sender.tx, sender.now, timer);
-        sender.schedule.next_scan = sender.schedule.next_scan.min(timer);
-        self.in_flight += 1;
-        self.wants &= !(1 << index);
-        slot.bytes
     }
 
-    /// Everything but a single-packet request's first transmission.
-    #[inline(never)]
-    fn send_more(&mut self, index: usize, sender: &mut Sender<'_>, most: u32) -> u32 {
-        let (link, now, bit) = (&self.link, sender.now, 1 << index);
-        let slot = &mut self.slots[index];
-        let control = |kind| Header::new(kind, link.remote, slot.request_type, slot.request);
-        let (run, resent) = match &mut slot.transfer {
+    /// The route that a session waited for has room.
+    pub(crate) fn on_room(&mut self, id: SessionId) {
+        if let Some(session) = self
+            .sessions
+            .get_mut(id.number())
+            .filter(|session| session.id == id)
+        {
+            self.queues.schedule(session);
+        }
+    }
+}
+
+impl Session {
+    /// Sends new requests that are short, if there are credits enough for slots to need no turns.
+    #[inline(always)]
+    fn send_short_requests<C>(&mut self, calls: &mut Calls<C>, shared: &mut Shared) {
+        let credits = self.pacer.window.saturating_sub(self.in_flight);
+        if (credits as usize) < self.slots.len() && credits < self.wants.count_ones() {
+            return;
+        }
+        let (now, resend_at) = (shared.now, shared.now.plus(self.pacer.rtt.timeout));
+        while let Some(slot) = self.slots.get(self.wants.trailing_zeros() as usize) {
+            let call = &mut calls[slot.call];
+            if call.phase != Phase::Unsent || !self.link.is_short(call.request.len as usize) {
+                return;
+            }
+            let header = request_header(&self.link, call, slot.request, 0, now);
+            // SAFETY: the call holds the request until it completes.
+            let request = unsafe { call.request.bytes() };
+            if !shared.tx.copy(&self.link, header, request) {
+                return;
+            }
+            self.wants &= self.wants - 1;
+            self.in_flight += 1;
+            call.phase = Phase::Sent;
+            call.sent = now;
+            call.resend_at = resend_at;
+            shared.timers.fire_by(&mut call.timer, resend_at);
+        }
+    }
+
+    fn send_releases(&mut self, shared: &mut Shared) {
+        while let Some(slot) = self.slots.get(self.releases.trailing_zeros() as usize) {
+            let request = slot.request.previous(self.slots.len());
+            // The slot's next request says the same.
+            let is_needed = self.free >> self.releases.trailing_zeros() & 1 != 0;
+            if is_needed
+                && !shared.tx.control(
+                    &self.link,
+                    Header::new(Kind::Release, self.link.remote, 0, request),
+                )
+            {
+                return;
+            }
+            self.releases &= self.releases - 1;
+        }
+    }
+
+    /// Lets the next slot in turn send up to `most` packets. Returns how many it did, and the bytes
+    /// that they move.
+    #[inline]
+    fn send_from_next_slot<C>(
+        &mut self,
+        calls: &mut Calls<C>,
+        spares: &mut Spares,
+        shared: &mut Shared,
+        most: u32,
+    ) -> (u32, u32) {
+        let index = (self.wants.rotate_right(self.turn.into()).trailing_zeros()
+            + u32::from(self.turn))
+            % 64;
+        self.turn = index as u8 + 1;
+        let (link, slot, now, bit) = (
+            &self.link,
+            &self.slots[index as usize],
+            shared.now,
+            1 << index,
+        );
+        let call = &mut calls[slot.call];
+        if call.phase == Phase::Unsent {
+            let packets = link.packets(call.request.len);
+            call.phase = if packets == 1 {
+                Phase::Sent
+            } else {
+                Phase::Sending
+            };
+            if packets != 1 {
+                call.recovery.transfer =
+                    Some(Transfer::start(spares, call.request.len, packets, 0));
+                call.recovery.last = (packets - 1) as u16;
+            }
+        }
+        let last = u32::from(call.recovery.last);
+        let is_one_packet = call.phase == Phase::Fetching && link.has(Extensions::CUMULATIVE);
+        let (run, resent) = match &mut call.recovery.transfer {
             Some(transfer) => {
-                let share = if self.wants == bit { MAX_RUN } else { TURN };
-                let most = if sender.clock.is_some() {
-                    1
+                let share = if self.wants == bit {
+                    MAX_RUN
                 } else {
-                    most.min(share)
+                    SLOT_TURN
                 };
-                let taken = transfer.take(most.min(self.pacer.window - self.in_flight), now);
-                if !transfer.wants() {
-                    self.wants &= !bit;
-                }
+                // A server that has taken none of a request may have no memory for it. One packet
+                // finds that out, and leaves the credits to the other slots.
+                let is_poll = call.recovery.backoff != 0 && transfer.first_unanswered() == 0;
+                let share = if is_poll { 1 } else { share };
+                let room = if is_one_packet {
+                    MAX_RUN
+                } else {
+                    shared.tx.room_for(link)
+                };
+                let taken = transfer.take(
+                    most.min(share)
+                        .min(room)
+                        .min(self.pacer.window - self.in_flight),
+                    now,
+                );
+                self.wants &= if transfer.wants() && !is_poll {
+                    u64::MAX
+                } else {
+                    !bit
+                };
                 taken
             }
             None => {
-                (slot.credit, slot.sent) = (1, now);
+                call.recovery.holds_credit = call.phase != Phase::Sent;
+                call.sent = now;
                 self.wants &= !bit;
-                (u32::from(slot.last)..u32::from(slot.last) + 1, slot.resent)
+                (last..last + 1, call.recovery.resent)
             }
         };
         let count = run.len() as u32;
         self.in_flight += count;
-        self.retransmits += u64::from(if resent { count } else { 0 });
-        let bytes = match slot.phase {
+        if resent {
+            self.retransmits += u64::from(count);
+            shared.stats.retransmits += u64::from(count);
+        }
+
+        // The room for these was checked above.
+        let control = |kind| Header::new(kind, link.remote, call.request_type, slot.request);
+        let bytes = match call.phase {
             Phase::Cancelling => {
-                sender.tx.control(link, control(Kind::Cancel));
+                let _ = shared.tx.control(link, control(Kind::Cancel));
                 HEADER as u32
             }
             Phase::Fetching => {
-                let rfr = |index| control(Kind::Rfr).with_packet(u32::from(slot.last) + index);
-                if link.has(Extensions::CUMULATIVE) {
-                    sender.tx.control(link, rfr(run.start).with_size(count - 1));
+                let rfr = |index| control(Kind::Rfr).with_packet(last + index);
+                if is_one_packet {
+                    let _ = shared.tx.control(link, rfr(run.start).with_size(count - 1));
                 } else {
-                    run.for_each(|index| sender.tx.control(link, rfr(index)));
+                    run.for_each(|index| _ = shared.tx.control(link, rfr(index)));
                 }
                 count * link.terms.packet
             }
             _ => {
-                // The answer to an earlier copy may overtake this one (paper §4.2.2).
-                sender.tx.needs_flush |= resent;
-                let call = &sender.calls[slot.call];
-                run.map(|index| send_request(sender.tx, link, call, slot.request, index, now))
-                    .sum()
+                if resent {
+                    shared.tx.flush_after_transmit();
+                }
+                // SAFETY: the call holds the request until it completes. That takes a response,
+                // which is taken in only after this batch has been transmitted, and after the flush
+                // for a resend; or else a failure, and a flush. A server that answers what it cannot
+                // have seen leaves a NIC reading memory that stays mapped.
+                unsafe {
+                    let request = (call.request, call.request.key(&shared.pool));
+                    let header = |index| request_header(link, call, slot.request, index, now);
+                    run.map(|index| shared.tx.data(link, header(index), request, index))
+                        .sum()
+                }
             }
         };
-        self.restart_timer(index, now, sender.timeouts, sender.schedule);
-        bytes
-    }
-
-    /// Starts a slot's wait for the server again.
-    #[inline]
-    pub(super) fn restart_timer(
-        &mut self,
-        index: usize,
-        now: Instant,
-        timeouts: &Timeouts,
-        schedule: &mut Schedule,
-    ) {
-        let slot = &mut self.slots[index];
-        let rtt = &self.pacer.rtt;
-        let wait = if slot.transfer.is_some() {
-            rtt.probe
-        } else {
-            rtt.timeout
-        };
-        slot.timer = now.plus(wait.saturating_mul(1 << slot.backoff).min(timeouts.max_rto));
-        schedule.next_scan = schedule.next_scan.min(slot.timer);
-    }
-}
-
-impl Slot {
-    /// Sends a single-packet request for the first time, on a credit that the caller counts.
-    #[inline(always)]
-    fn send_single(
-        &mut self,
-        call: &Call,
-        link: &Link,
-        tx: &mut TxQueue,
-        now: Instant,
-        timer: Instant,
-    ) {
-        (self.phase, self.last, self.credit) = (Phase::Awaiting, 0, 1);
-        (self.request_type, self.sent, self.timer) = (call.request_type, now, timer);
-        self.bytes = (HEADER + call.request.len) as u32;
-        let header = request_header(link, call, self.request, 0, now);
-        // SAFETY: the call holds the request just as it does for `send_request`.
-        unsafe { tx.whole(link, header, &call.request) };
+        self.restart_timer(call, shared);
+        (count, bytes)
     }
 }
 
 #[inline(always)]
-fn request_header(link: &Link, call: &Call, request: u64, index: u32, now: Instant) -> Header {
+fn request_header<C>(
+    link: &Link,
+    call: &Call<C>,
+    request: RequestNum,
+    index: u32,
+    now: Instant,
+) -> Header {
     let header = Header::new(Kind::Request, link.remote, call.request_type, request);
-    let header = header.with_size(call.request.len as u32).with_packet(index);
-    if call.tells_deadline && index == 0 && link.control {
+    let header = header.with_size(call.request.len).with_packet(index);
+    if call.has_stated_deadline && index == 0 && link.control {
         header.with_time_left(call.deadline.since(now))
     } else {
         header
     }
-}
-
-/// Queues packet `index` of a call's request, and returns its length.
-#[inline(always)]
-fn send_request(
-    tx: &mut TxQueue,
-    link: &Link,
-    call: &Call,
-    request: u64,
-    index: u32,
-    now: Instant,
-) -> u32 {
-    let header = request_header(link, call, request, index, now);
-    // SAFETY: `index` comes from the request's own packet count. The call holds the request until
-    // it completes. That takes a response, which can arrive only after the transmit that always
-    // follows `send_ready`, and after the flush for a resend; or else a failure, and a flush.
-    // A server that answers what it cannot have seen leaves a NIC reading memory that stays mapped.
-    unsafe { tx.data(link, header, &call.request, index) }
 }

@@ -9,9 +9,8 @@ use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use super::pacer::Ack;
 use crate::bitmap::Bitmap;
-use crate::congestion::Ack;
-use crate::memory::MsgBuf;
 use crate::time::Instant;
 
 /// Answers to this many later packets mean loss, not reordering.
@@ -38,8 +37,6 @@ pub(super) struct Transfer {
     /// The size of the message.
     pub(super) size: u32,
     pub(super) packets: u32,
-    /// Where a response is put together. `None` if it is being discarded.
-    pub(super) response: Option<MsgBuf>,
     answered: Bitmap,
     /// The next packet in order.
     next: u32,
@@ -50,6 +47,8 @@ pub(super) struct Transfer {
     /// Packets to send again, ahead of `next`.
     lost: VecDeque<u32>,
     probing: bool,
+    /// The server has no memory for the request yet, so only `lost` packets may go, as polls.
+    paused: bool,
 }
 
 impl Transfer {
@@ -71,7 +70,8 @@ impl Transfer {
         if spares.len() < SPARES {
             this.flight.clear();
             this.lost.clear();
-            (this.response, this.probing) = (None, false);
+            this.probing = false;
+            this.paused = false;
             spares.push(this);
         }
         credits
@@ -93,7 +93,7 @@ impl Transfer {
 
     #[inline]
     pub(super) fn wants(&self) -> bool {
-        self.next < self.packets || !self.lost.is_empty()
+        (self.next < self.packets && !self.paused) || !self.lost.is_empty()
     }
 
     #[inline]
@@ -135,6 +135,7 @@ impl Transfer {
     /// [`settle`](Self::settle) must follow.
     #[inline]
     pub(super) fn answer(&mut self, index: u32) -> bool {
+        self.resume();
         self.answered.insert(index)
     }
 
@@ -196,7 +197,37 @@ impl Transfer {
     /// Go-back-N: forgets everything in flight, and returns its credits.
     pub(super) fn rewind(&mut self) -> u32 {
         self.next = self.answered.first_missing();
+        self.lost.clear();
         self.flight.drain(..).count() as u32
+    }
+
+    /// Stops sending, and returns the credits of what the server has turned away. `None` if it has
+    /// taken a packet since, so that its word is out of date.
+    pub(super) fn pause(&mut self) -> Option<u32> {
+        if !self.answered.is_empty() {
+            return None;
+        }
+        self.paused = true;
+        Some(self.rewind())
+    }
+
+    #[inline]
+    pub(super) fn is_paused(&self) -> bool {
+        self.paused
+    }
+
+    #[inline]
+    pub(super) fn resume(&mut self) {
+        self.paused = false;
+    }
+
+    /// Queues the first packet of a paused transfer, to ask whether there is memory now. Returns
+    /// the credit of the last such poll.
+    pub(super) fn poll_paused(&mut self) -> u32 {
+        let credits = self.rewind();
+        self.lost.push_back(0);
+        self.next = 1;
+        credits
     }
 
     /// Queues the newest packet in flight again, and returns its credit. The answer to either

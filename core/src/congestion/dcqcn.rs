@@ -7,7 +7,7 @@ use alloc::boxed::Box;
 use core::time::Duration;
 
 use super::{CongestionControl, Controller, Feedback, Flow, Pace, RATES, Timely};
-use crate::config::{ConfigError, TIMEOUTS};
+use crate::setting::{ConfigError, TIMEOUTS};
 use crate::time::{Instant, nanos};
 
 /// DCQCN. It needs switches that mark packets, and a transport that carries the marks.

@@ -44,10 +44,7 @@
 //! ```
 
 mod dcqcn;
-mod pacer;
-mod rtt;
 mod timely;
-mod wheel;
 
 use alloc::boxed::Box;
 use core::fmt::Debug;
@@ -55,12 +52,10 @@ use core::ops::RangeInclusive;
 use core::time::Duration;
 
 pub use dcqcn::Dcqcn;
-pub(crate) use pacer::{Ack, Pacer};
-pub(crate) use rtt::Rtt;
 pub use timely::Timely;
-pub(crate) use wheel::Wheel;
 
-use crate::{ConfigError, Instant};
+use crate::setting::ConfigError;
+use crate::time::Instant;
 
 /// The range of every rate setting, in bytes per second.
 const RATES: RangeInclusive<u64> = 1000..=1 << 40;
@@ -107,7 +102,7 @@ pub struct Flow {
 }
 
 /// How fast a session may send. Request packets count with their own size, and
-/// requests-for-response with the size of the response packets that they draw.
+/// requests-for-response with the size of the response packets that they ask for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Pace {

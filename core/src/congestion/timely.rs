@@ -7,7 +7,7 @@ use alloc::boxed::Box;
 use core::time::Duration;
 
 use super::{CongestionControl, Controller, Feedback, Flow, Pace, RATES};
-use crate::config::{ConfigError, TIMEOUTS};
+use crate::setting::{ConfigError, TIMEOUTS};
 use crate::time::{Instant, nanos};
 
 /// Timely, with its thresholds counted from the path's measured base RTT.

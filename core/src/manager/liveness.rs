@@ -122,7 +122,7 @@ impl Manager {
                 continue;
             };
             if process.missed == MISSES {
-                self.bury(now, cookie, CloseReason::PeerDead);
+                self.end_all(now, cookie, CloseReason::PeerDead);
                 continue;
             }
             process.missed += 1;
@@ -136,7 +136,7 @@ impl Manager {
         }
     }
 
-    fn bury(&mut self, now: Instant, cookie: u64, reason: CloseReason) {
+    fn end_all(&mut self, now: Instant, cookie: u64, reason: CloseReason) {
         for key in self
             .processes
             .remove(&cookie)
@@ -149,22 +149,23 @@ impl Manager {
 
     pub(super) fn probe(&mut self, token: u64) {
         let key = Key::client(token);
-        if let Some(&Record {
-            peer,
-            process: Some(cookie),
-            ..
-        }) = self.records.get(&key)
+        if let Some(record) = self.records.get_mut(&key)
+            && let Some(cookie) = record.process
         {
+            record.probed = true;
+            let peer = record.peer;
             self.send_keys(peer, PROBE, cookie, [key]);
         }
     }
 
-    pub(super) fn answer_probe(&mut self, token: u64) {
+    pub(super) fn answer_probe(&mut self, token: u64, reply: bool) {
         let key = Key::server(token);
         if let Some(record) = self.records.get_mut(&key) {
             record.probed = false;
             let peer = record.peer;
-            self.send_keys(peer, PROBE_REPLY, 0, [key]);
+            if reply {
+                self.send_keys(peer, PROBE_REPLY, 0, [key]);
+            }
         }
     }
 
@@ -192,17 +193,18 @@ impl Manager {
                         .records
                         .get_mut(&key)
                         .filter(|r| r.extended && !r.probed)
+                        && let State::Open(id, _) = record.state
                     {
                         record.probed = true;
                         let endpoint = record.endpoint;
-                        self.notify(endpoint, NoticeKind::Probe(key.token));
+                        self.notify(endpoint, NoticeKind::Probe(id, key.token));
                     }
                 }
             }
             GONE => {
                 match self.processes.get_mut(&cookie) {
                     Some(known) if known.identity == process => known.missed = 0,
-                    Some(_) => self.bury(now, cookie, CloseReason::PeerRestarted),
+                    Some(_) => self.end_all(now, cookie, CloseReason::PeerRestarted),
                     None => {}
                 }
                 for key in keys {
@@ -210,13 +212,12 @@ impl Manager {
                 }
             }
             _ => {
-                for key in keys {
-                    if let Some(&Record {
-                        endpoint,
-                        state: State::Open(id, _),
-                        ..
-                    }) = self.records.get(&key)
+                for key in keys.into_iter().filter(|key| !key.server) {
+                    if let Some(record) = self.records.get_mut(&key)
+                        && let State::Open(id, _) = record.state
+                        && core::mem::take(&mut record.probed)
                     {
+                        let endpoint = record.endpoint;
                         self.notify(endpoint, NoticeKind::ProbeAnswered(id));
                     }
                 }

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 
 use crate::error::CloseReason;
-use crate::session::SessionId;
+use crate::identity::SessionId;
 use crate::wire::heartbeat::Key;
 use crate::wire::management::Packet;
 
@@ -17,7 +17,7 @@ pub(crate) struct Addresses {
     pub(crate) peer: SocketAddr,
 }
 
-/// A word from an endpoint to its manager. Carry them in order, and lose none.
+/// A message from an endpoint to its manager. Carry them in order, and lose none.
 #[derive(Debug)]
 pub struct Command(pub(crate) CommandKind);
 
@@ -31,10 +31,11 @@ pub(crate) enum CommandKind {
     Close(Key),
     /// Ask whether the server of the client session with this token is being polled.
     Probe(u64),
-    AnswerProbe(u64),
+    /// Ends a probe of the server session with this token, and says whether to reply to it.
+    AnswerProbe(u64, bool),
 }
 
-/// A word from a manager to one of its endpoints. Carry them in order, and lose none.
+/// A message from a manager to one of its endpoints. Carry them in order, and lose none.
 #[derive(Debug)]
 pub struct Notice(pub(crate) NoticeKind);
 
@@ -46,7 +47,7 @@ pub(crate) enum NoticeKind {
     /// A client asks for a session.
     Connect(Box<Packet>, Addresses),
     Ended(SessionId, CloseReason),
-    Probe(u64),
+    Probe(SessionId, u64),
     ProbeAnswered(SessionId),
 }
 

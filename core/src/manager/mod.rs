@@ -15,8 +15,8 @@ use zerocopy::FromBytes;
 
 use self::liveness::{FarEnd, Process};
 use self::sessions::Record;
-use crate::config::{ConfigError, TIMEOUTS};
 use crate::random::Random;
+use crate::setting::{ConfigError, TIMEOUTS};
 use crate::time::{Instant, nanos};
 use crate::wire::heartbeat::{HEARTBEAT, Heartbeat, Key, PROBE_REPLY};
 use crate::wire::management::{CONNECT, DISCONNECT_REPLY, Packet};
@@ -159,7 +159,7 @@ impl Manager {
             }
             CommandKind::Close(key) => self.close(now, key),
             CommandKind::Probe(token) => self.probe(token),
-            CommandKind::AnswerProbe(token) => self.answer_probe(token),
+            CommandKind::AnswerProbe(token, reply) => self.answer_probe(token, reply),
         }
     }
 

@@ -7,12 +7,13 @@ use zerocopy::IntoBytes;
 
 use super::liveness::far_end;
 use super::{Addresses, Manager, NoticeKind, Output};
-use crate::config::Extensions;
-use crate::error::{CloseReason, Refusal};
-use crate::session::SessionId;
+use crate::error::CloseReason;
+use crate::identity::SessionId;
 use crate::time::Instant;
 use crate::wire::heartbeat::Key;
 use crate::wire::management::{CONNECT, CONNECT_REPLY, DISCONNECT, DISCONNECT_REPLY, Packet};
+use crate::wire::refusal::Refusal;
+use crate::wire::terms::Extensions;
 
 /// Nanoseconds between copies of a request.
 const RETRY: u64 = 100_000_000;
@@ -50,7 +51,8 @@ pub(super) struct Record {
     pub(super) process: Option<u64>,
     /// Whether the peer understands more than connects and disconnects.
     pub(super) extended: bool,
-    /// Whether a probe is waiting for the endpoint.
+    /// Whether a probe is waiting for a server's endpoint, or a client's probe for its reply.
+    /// So no peer can queue more than one notice per probe.
     pub(super) probed: bool,
 }
 

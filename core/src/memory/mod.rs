@@ -1,15 +1,20 @@
 //! Message buffers, and the memory under them.
 
+mod home;
 mod msgbuf;
 mod payload;
 mod pool;
+mod quarantine;
+mod region;
 mod source;
+mod view;
 
 pub use msgbuf::MsgBuf;
-pub(crate) use payload::View;
 pub use payload::{Message, Payload};
 pub(crate) use pool::Pool;
+pub(crate) use quarantine::Quarantine;
 pub use source::{HeapMemory, MemoryRegion, MemorySource};
+pub(crate) use view::View;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 

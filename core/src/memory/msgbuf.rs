@@ -13,14 +13,14 @@ use core::ptr::{self, NonNull};
 
 use static_assertions::const_assert;
 
-use super::pool::Home;
-use crate::config::MAX_MESSAGE;
+use super::home::Home;
 use crate::error::Error;
+use crate::wire::terms::MAX_MESSAGE;
 
 /// The bytes in front of the data.
 pub(super) const FRONT: usize = 32;
 /// The distance between the headers behind the data.
-pub(crate) const HEADER_STRIDE: usize = 16;
+pub(super) const HEADER_STRIDE: usize = 16;
 
 /// Says where a buffer goes back to.
 #[derive(Clone, Copy)]
@@ -29,7 +29,6 @@ pub(super) struct Tag {
     /// Null for a buffer from the heap.
     pub(super) home: *const Home,
     pub(super) region: u32,
-    pub(super) class: u32,
 }
 const_assert!(size_of::<Tag>() <= 16);
 
@@ -79,20 +78,17 @@ impl MsgBuf {
         Ok(unsafe { Self::from_block(block, len, len) })
     }
 
-    /// A heap buffer that holds a copy of `bytes`.
-    pub(crate) fn copy_of(bytes: &[u8]) -> Result<Self, Error> {
-        let mut buffer = Self::zeroed(bytes.len())?;
-        buffer.copy_from_slice(bytes);
-        Ok(buffer)
-    }
-
     /// The most that [`resize`](Self::resize) allows.
     #[inline]
     pub fn capacity(&self) -> usize {
         self.capacity as usize
     }
 
-    /// Sets the length without moving. Bytes that come into view keep whatever they last held.
+    /// Sets the length without moving.
+    ///
+    /// Bytes that come into view keep whatever they last held, which can be **another session's
+    /// message**. Write them all before you send the buffer, or set
+    /// [`Config::clear_buffers`](crate::Config::clear_buffers).
     #[inline]
     pub fn resize(&mut self, len: usize) -> Result<(), Error> {
         if len > self.capacity() {
@@ -102,6 +98,14 @@ impl MsgBuf {
         }
         self.len = len as u32;
         Ok(())
+    }
+
+    /// Zeroes the whole capacity.
+    #[cold]
+    pub(crate) fn clear_all(&mut self) {
+        let len = core::mem::replace(&mut self.len, self.capacity);
+        self.fill(0);
+        self.len = len;
     }
 
     /// The data, with the right to reach the whole block.

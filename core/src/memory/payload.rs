@@ -7,75 +7,13 @@ use core::fmt;
 use core::ops::Deref;
 use core::ptr::NonNull;
 
-use super::msgbuf::{HEADER_STRIDE, MsgBuf};
-use super::pool::Pool;
-use crate::context::Context;
-use crate::error::Error;
-use crate::transport::MemoryKey;
-use crate::wire::header::HEADER;
-
-/// Where an outgoing message lies. Valid while the value that it was taken from lives unchanged.
-#[derive(Clone, Copy, Debug)]
-pub struct View {
-    pub(crate) data: *mut u8,
-    pub(crate) len: usize,
-    pub(crate) key: Option<MemoryKey>,
-    /// The buffer's capacity, if its header room is ours to write, or else `SHARED`.
-    headers: u32,
-}
-
-impl View {
-    const SHARED: u32 = u32::MAX;
-
-    #[inline]
-    pub(crate) fn of_slice(bytes: &[u8]) -> Self {
-        Self {
-            data: bytes.as_ptr().cast_mut(),
-            len: bytes.len(),
-            key: None,
-            headers: Self::SHARED,
-        }
-    }
-
-    /// A buffer that nobody else can see.
-    #[inline]
-    pub(crate) fn of_buffer(buffer: &MsgBuf, pool: &Pool) -> Self {
-        Self {
-            data: buffer.data().as_ptr(),
-            len: buffer.len(),
-            key: pool.key(buffer),
-            headers: buffer.capacity() as u32,
-        }
-    }
-
-    /// A buffer that other calls may be sending too, each with its own headers.
-    fn of_shared(buffer: &MsgBuf, pool: &Pool) -> Self {
-        Self {
-            headers: Self::SHARED,
-            ..Self::of_buffer(buffer, pool)
-        }
-    }
-
-    /// Where the header of packet `index` goes, if it has a place in the buffer. Those behind the
-    /// data serve only a NIC: a transport that copies reads a header faster from the queue.
-    #[inline]
-    pub(crate) fn header(&self, index: u32) -> Option<*mut u8> {
-        let capacity = (self.headers != Self::SHARED).then_some(self.headers as usize)?;
-        match index.checked_sub(1) {
-            None => Some(self.data.wrapping_sub(HEADER)),
-            // A buffer with a key is from the pool, which leaves room for the smallest packets.
-            Some(later) => self.key.map(|_| {
-                self.data
-                    .wrapping_add(capacity + later as usize * HEADER_STRIDE)
-            }),
-        }
-    }
-}
+use super::msgbuf::MsgBuf;
+use super::view::View;
 
 mod sealed {
     pub trait Sealed {
         /// The bytes must stay where they are when `self` moves.
-        fn view(&self, cx: &crate::Context) -> super::View;
+        fn view(&self) -> super::View;
     }
 }
 
@@ -92,31 +30,31 @@ impl<T: sealed::Sealed + 'static> Payload for T {}
 
 impl sealed::Sealed for MsgBuf {
     #[inline]
-    fn view(&self, cx: &Context) -> View {
-        View::of_buffer(self, &cx.pool)
+    fn view(&self) -> View {
+        View::of_buffer(self)
     }
 }
 
 impl sealed::Sealed for Rc<MsgBuf> {
-    fn view(&self, cx: &Context) -> View {
-        View::of_shared(self, &cx.pool)
+    fn view(&self) -> View {
+        View::of_shared(self)
     }
 }
 
 impl sealed::Sealed for Arc<MsgBuf> {
-    fn view(&self, cx: &Context) -> View {
-        View::of_shared(self, &cx.pool)
+    fn view(&self) -> View {
+        View::of_shared(self)
     }
 }
 
 impl sealed::Sealed for Vec<u8> {
-    fn view(&self, _: &Context) -> View {
+    fn view(&self) -> View {
         View::of_slice(self)
     }
 }
 
 impl<T: AsRef<[u8]> + ?Sized> sealed::Sealed for &'static T {
-    fn view(&self, _: &Context) -> View {
+    fn view(&self) -> View {
         View::of_slice(T::as_ref(*self))
     }
 }
@@ -149,13 +87,10 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// The message in a buffer of its own: the one that it was reassembled in, or else a copy.
+    /// The buffer that the message has to itself, or else the message again.
     #[inline]
-    pub fn keep(mut self, cx: &mut Context) -> Result<MsgBuf, Error> {
-        match self.owner.take().and_then(Option::take) {
-            Some(buffer) => Ok(buffer),
-            None => cx.alloc_copy(&self),
-        }
+    pub(crate) fn into_buffer(mut self) -> Result<MsgBuf, Self> {
+        self.owner.take().and_then(Option::take).ok_or(self)
     }
 }
 
@@ -165,7 +100,7 @@ impl Deref for Message<'_> {
     #[inline]
     fn deref(&self) -> &[u8] {
         // SAFETY: the bytes are borrowed for the message's lifetime, or lie in the buffer of its
-        // `owner`, which only `keep` can take, and that ends the message.
+        // `owner`, which only `into_buffer` can take, and that ends the message.
         unsafe { self.bytes.as_ref() }
     }
 }

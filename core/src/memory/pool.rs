@@ -1,117 +1,35 @@
-//! Size classes over the caller's regions.
+//! Size classes over the caller's regions, within a budget.
 //!
-//! Each region serves one class. The endpoint's thread allocates and frees without atomics; a
-//! buffer that is simply dropped, on any thread, goes onto a lock-free stack that the pool empties
-//! when it runs short.
+//! The endpoint's thread allocates and frees without atomics. A buffer that is simply dropped, on
+//! any thread, goes onto a lock-free stack that the pool empties when it runs short.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
-use core::cell::UnsafeCell;
 use core::mem;
-use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+use core::ptr::NonNull;
 
-use super::msgbuf::{FRONT, HEADER_STRIDE, MsgBuf, Tag};
+use super::home::Home;
+use super::msgbuf::{MsgBuf, Tag};
+use super::region::{CLASSES, Region, capacity, class_of, least_size};
 use super::source::MemorySource;
-use crate::config::{MAX_MESSAGE, MIN_PACKET_DATA};
 use crate::error::Error;
 use crate::transport::{MemoryKey, Transport};
+use crate::wire::terms::MAX_MESSAGE;
 
-const MIN_CAPACITY: usize = 32;
-const CLASSES: usize = (MAX_MESSAGE / MIN_CAPACITY).ilog2() as usize + 1;
-const LINE: usize = 64;
 const MIN_REGION: usize = 16 << 10;
-/// Stands in the stack of returned blocks once the pool is gone. No block is unaligned.
-const CLOSED: *mut u8 = ptr::without_provenance_mut(1);
+/// Regions double in size up to a hugepage.
+const MAX_REGION: usize = 2 << 20;
+/// Classes up to this one keep one region for good, so that a rare small call finds it ready.
+const LAST_KEPT_CLASS: usize = class_of(4096);
+const NO_REGION: usize = usize::MAX;
 
-const fn capacity(class: usize) -> usize {
-    MIN_CAPACITY << class
-}
-
-const fn block_size(class: usize) -> usize {
-    let later_headers = capacity(class) / MIN_PACKET_DATA * HEADER_STRIDE;
-    (FRONT + capacity(class) + later_headers).next_multiple_of(LINE)
-}
-
-/// Where a free block links to the next: in place of its first header.
-///
-/// # Safety
-///
-/// `block` is a block of a live region.
-#[inline]
-unsafe fn link(block: NonNull<u8>) -> *mut *mut u8 {
-    // SAFETY: a block is at least a cache line long.
-    unsafe { block.add(16).cast().as_ptr() }
-}
-
-struct Region {
-    /// A leaked box, so that moving the region does not touch the borrow of its bytes.
-    owner: *mut (dyn AsMut<[u8]> + Send),
-    bytes: NonNull<[u8]>,
-    class: usize,
-    /// Blocks handed out and not yet back on a free list.
-    live: usize,
-    key: Option<MemoryKey>,
-}
-
-impl Drop for Region {
-    fn drop(&mut self) {
-        // SAFETY: `owner` came from `Box::into_raw`, and regions drop only with no block in use.
-        drop(unsafe { Box::from_raw(self.owner) });
-    }
-}
-
-/// The part of a pool that its buffers point at, which lives until the last of them is gone.
-#[repr(align(64))]
-pub(super) struct Home {
-    returned: AtomicPtr<u8>,
-    /// Once the pool is gone: buffers still out.
-    remaining: AtomicUsize,
-    /// Once the pool is gone: the memory under them.
-    regions: UnsafeCell<Vec<Option<Region>>>,
-}
-
-impl Home {
-    /// # Safety
-    ///
-    /// `block` came from the pool of `home`, and the caller gives it up.
-    pub(super) unsafe fn give_back(home: *const Self, block: NonNull<u8>) {
-        // SAFETY: a home outlives its blocks, and ours counts until the exchange below succeeds.
-        let returned = unsafe { &(*home).returned };
-        let mut head = returned.load(Ordering::Acquire);
-        while head != CLOSED {
-            // SAFETY: the block is still ours to write.
-            unsafe { link(block).write(head) };
-            let ours = block.as_ptr();
-            match returned.compare_exchange_weak(head, ours, Ordering::Release, Ordering::Acquire) {
-                Ok(_) => return,
-                Err(current) => head = current,
-            }
-        }
-        // SAFETY: the pool counted our block into `remaining` before it closed the stack.
-        unsafe { Self::release(home, 1) };
-    }
-
-    /// # Safety
-    ///
-    /// The caller holds `count` of `remaining`, and does not use `home` again.
-    unsafe fn release(home: *const Self, count: usize) {
-        // SAFETY: the caller's share keeps the home alive until this subtraction.
-        if unsafe { (*home).remaining.fetch_sub(count, Ordering::AcqRel) } == count {
-            // SAFETY: `Pool::new` boxed it, and nobody else is left. Its regions are `Send`.
-            drop(unsafe { Box::from_raw(home.cast_mut()) });
-        }
-    }
-}
-
-/// One size class: a free list, and the uncarved part of its newest region.
-#[derive(Clone, Copy, Default)]
 struct Class {
-    free: *mut u8,
-    region: usize,
-    offset: usize,
-    uncarved: usize,
-    /// Bytes in all of its regions. Each new region doubles them, up to a hugepage at a time.
+    /// The region that allocations come from. They stay there while they can, so that the others
+    /// can empty.
+    current: usize,
+    /// The other regions that have a free block.
+    others: Vec<usize>,
+    /// Bytes in all of its regions.
     reserved: usize,
 }
 
@@ -119,36 +37,37 @@ struct Class {
 pub(crate) struct Pool {
     home: *const Home,
     classes: [Class; CLASSES],
-    regions: Vec<Option<Region>>,
+    regions: Vec<Region>,
     /// Regions that the transport has not been offered yet.
     unregistered: Vec<usize>,
-    /// Empty regions that the transport must let go of before they drop.
+    /// Unused regions that the transport must let go of before they drop.
     retired: Vec<Region>,
+    needs_sync: bool,
     any_registered: bool,
-    /// Buffers that are free once the transport has been flushed.
-    pub(crate) unflushed: Vec<MsgBuf>,
-    /// Set when an allocation fails, for the endpoint to look for memory that it can give back.
-    pub(crate) ran_out: bool,
+    clears: bool,
+    ran_out: bool,
     source: Box<dyn MemorySource>,
     budget: usize,
+    /// Bytes in regions, and in the buffers from elsewhere that have been adopted.
     reserved: usize,
 }
 
 impl Pool {
-    pub(crate) fn new(source: Box<dyn MemorySource>, budget: usize) -> Self {
-        let home = Box::new(Home {
-            returned: AtomicPtr::default(),
-            remaining: AtomicUsize::new(0),
-            regions: UnsafeCell::default(),
-        });
+    /// With `clears`, every buffer is handed out as zeros.
+    pub(crate) fn new(source: Box<dyn MemorySource>, budget: usize, clears: bool) -> Self {
         Self {
-            home: Box::into_raw(home),
-            classes: Default::default(),
+            home: Home::leak(),
+            classes: core::array::from_fn(|_| Class {
+                current: NO_REGION,
+                others: Vec::new(),
+                reserved: 0,
+            }),
             regions: Vec::new(),
             unregistered: Vec::new(),
             retired: Vec::new(),
+            needs_sync: false,
             any_registered: false,
-            unflushed: Vec::new(),
+            clears,
             ran_out: false,
             source,
             budget,
@@ -156,24 +75,29 @@ impl Pool {
         }
     }
 
-    /// A buffer of `len` bytes, which hold whatever they last did.
+    /// A buffer of `len` bytes.
     #[inline]
     pub(crate) fn alloc(&mut self, len: usize) -> Result<MsgBuf, Error> {
+        self.alloc_leaving(len, 0)
+    }
+
+    /// An [`alloc`](Self::alloc) that takes no new region from the last `spare` bytes of the budget.
+    #[inline]
+    pub(crate) fn alloc_leaving(&mut self, len: usize, spare: usize) -> Result<MsgBuf, Error> {
         if len > MAX_MESSAGE {
             return Err(Error::TooLarge { limit: MAX_MESSAGE });
         }
-        let class = (len.max(MIN_CAPACITY).next_power_of_two() / MIN_CAPACITY).ilog2() as usize;
-        let block = match NonNull::new(self.classes[class].free) {
+        let class = class_of(len);
+        let block = match self.pop(class) {
             Some(block) => block,
-            None => self.refill(class).ok_or(Error::OutOfMemory)?,
+            None => self.refill(class, spare).ok_or(Error::OutOfMemory)?,
         };
-        // SAFETY: the block heads its class's free list, so it holds a link, has a valid tag and
-        // its class's capacity, and is nobody else's. Its region was initialised as a slice.
-        let buffer = unsafe {
-            self.classes[class].free = link(block).read();
-            MsgBuf::from_block(block, len, capacity(class))
-        };
-        self.region(buffer.tag()).live += 1;
+        // SAFETY: the block has a valid tag and its class's capacity, and is nobody else's. Its
+        // region was initialised as a slice.
+        let mut buffer = unsafe { MsgBuf::from_block(block, len, capacity(class)) };
+        if self.clears {
+            buffer.clear_all();
+        }
         Ok(buffer)
     }
 
@@ -184,180 +108,222 @@ impl Pool {
             let block = buffer.block();
             mem::forget(buffer);
             // SAFETY: the block is from this pool, and its only owner has just been forgotten.
-            unsafe { self.push_free(block) };
+            unsafe { self.push(block) };
         }
     }
 
-    /// A [`free`](Self::free) that waits for a flush if a NIC may still be reading the buffer.
+    /// Counts a buffer from the heap or another pool against the budget, if there is room for it.
+    /// It must leave through [`free_adopted`](Self::free_adopted).
     #[inline]
-    pub(crate) fn free_sent(&mut self, buffer: MsgBuf) {
-        match self.key(&buffer) {
-            Some(_) => self.unflushed.push(buffer),
-            None => self.free(buffer),
+    pub(crate) fn adopt(&mut self, buffer: &MsgBuf) -> bool {
+        if buffer.tag().home == self.home {
+            return true;
         }
+        let fits = self.make_room(buffer.capacity());
+        self.reserved += if fits { buffer.capacity() } else { 0 };
+        fits
+    }
+
+    /// Frees a buffer that was allocated here or adopted.
+    #[inline]
+    pub(crate) fn free_adopted(&mut self, buffer: MsgBuf) {
+        if buffer.tag().home != self.home {
+            self.reserved -= buffer.capacity();
+        }
+        self.free(buffer);
     }
 
     /// The key under which the transport can read `buffer`.
     #[inline]
-    pub(super) fn key(&self, buffer: &MsgBuf) -> Option<MemoryKey> {
-        if !self.any_registered || buffer.tag().home != self.home {
-            return None;
-        }
-        self.regions[buffer.tag().region as usize].as_ref()?.key
+    pub(crate) fn key(&self, buffer: &MsgBuf) -> Option<MemoryKey> {
+        self.key_of(|| buffer.tag())
     }
 
     #[inline]
-    fn region(&mut self, tag: Tag) -> &mut Region {
-        let region = self.regions[tag.region as usize].as_mut();
-        region.expect("a region outlives its blocks")
+    pub(super) fn key_of(&self, tag: impl FnOnce() -> Tag) -> Option<MemoryKey> {
+        let tag = self
+            .any_registered
+            .then(tag)
+            .filter(|tag| tag.home == self.home)?;
+        self.regions[tag.region as usize].key
+    }
+
+    /// Whether a buffer of `len` bytes would fit the budget if nothing else were held.
+    pub(crate) fn could_hold(&self, len: usize) -> bool {
+        least_size(class_of(len)) <= self.budget
+    }
+
+    /// Whether over a quarter of the budget is taken.
+    pub(crate) fn is_filling(&self) -> bool {
+        self.reserved > self.budget / 4
+    }
+
+    pub(crate) fn budget(&self) -> usize {
+        self.budget
+    }
+
+    /// Whether an allocation has failed since this was last asked.
+    pub(crate) fn take_ran_out(&mut self) -> bool {
+        mem::take(&mut self.ran_out)
+    }
+
+    #[inline]
+    fn pop(&mut self, class: usize) -> Option<NonNull<u8>> {
+        self.regions.get_mut(self.classes[class].current)?.pop()
     }
 
     /// # Safety
     ///
     /// `block` was handed out by this pool, and nothing else uses it.
     #[inline]
-    unsafe fn push_free(&mut self, block: NonNull<u8>) {
+    unsafe fn push(&mut self, block: NonNull<u8>) {
         // SAFETY: every block starts with its tag.
         let tag: Tag = unsafe { block.cast().read() };
-        self.region(tag).live -= 1;
-        let next = mem::replace(&mut self.classes[tag.class as usize].free, block.as_ptr());
-        // SAFETY: the block is ours again.
-        unsafe { link(block).write(next) };
+        let region = &mut self.regions[tag.region as usize];
+        // SAFETY: the tag names the region that the block came from.
+        unsafe { region.push(block) };
+        if !region.listed {
+            region.listed = true;
+            self.classes[region.class].others.push(tag.region as usize);
+        }
     }
 
-    /// Moves dropped buffers to the free lists, leaves `head` on the stack, and counts them.
-    fn collect(&mut self, head: *mut u8) -> usize {
+    /// Moves the buffers that have been dropped to the free lists.
+    fn collect(&mut self) {
         // SAFETY: the home lives at least as long as the pool.
-        let mut next = unsafe { &(*self.home).returned }.swap(head, Ordering::AcqRel);
-        let mut count = 0;
-        while let Some(block) = NonNull::new(next) {
-            // SAFETY: `give_back` linked the block and gave it up; the swap made it ours.
-            unsafe {
-                next = link(block).read();
-                self.push_free(block);
-            }
-            count += 1;
+        for block in unsafe { &*self.home }.take_returned() {
+            // SAFETY: only this pool's blocks go to its home, and their owners have gone.
+            unsafe { self.push(block) };
         }
-        count
     }
 
-    /// Puts a block on the empty free list of `class`, and returns it.
+    /// Finds a block when the current region of `class` has none on its free list.
     #[inline(never)]
-    fn refill(&mut self, class: usize) -> Option<NonNull<u8>> {
-        self.collect(ptr::null_mut());
-        if let Some(block) = NonNull::new(self.classes[class].free) {
-            return Some(block);
+    fn refill(&mut self, class: usize, spare: usize) -> Option<NonNull<u8>> {
+        self.collect();
+        loop {
+            let current = self.classes[class].current;
+            let tag = Tag {
+                home: self.home,
+                region: current as u32,
+            };
+            if let Some(region) = self.regions.get_mut(current) {
+                if let Some(block) = region.pop().or_else(|| region.cut(tag)) {
+                    return Some(block);
+                }
+                region.listed = false;
+                self.classes[class].current = NO_REGION;
+            }
+            let next = self.classes[class].others.pop();
+            self.classes[class].current = next.or_else(|| self.grow(class, spare))?;
         }
-        if self.classes[class].uncarved == 0 && self.grow(class).is_none() {
-            self.retire_empty_regions();
-            self.grow(class).or_else(|| {
-                self.ran_out = true;
-                None
-            })?;
-        }
-        let state = &mut self.classes[class];
-        let start = self.regions[state.region].as_ref()?.bytes.cast::<u8>();
-        let tag = Tag {
-            home: self.home,
-            region: state.region as u32,
-            class: class as u32,
-        };
-        // SAFETY: `grow` counted the aligned blocks that fit, and this one is not carved yet.
-        let block = unsafe {
-            let block = start.add(state.offset);
-            block.cast().write(tag);
-            link(block).write(ptr::null_mut());
-            block
-        };
-        state.offset += block_size(class);
-        state.uncarved -= 1;
-        state.free = block.as_ptr();
-        Some(block)
     }
 
+    /// Adds a region to `class`, and returns its index.
     #[cold]
-    fn grow(&mut self, class: usize) -> Option<()> {
-        let room = self.budget - self.reserved;
-        let least = block_size(class) + LINE;
-        let doubled = self.classes[class].reserved.clamp(MIN_REGION, 2 << 20);
-        let wanted = doubled.min(room / 4).max(least);
-        if wanted > room {
+    fn grow(&mut self, class: usize, spare: usize) -> Option<usize> {
+        let least = least_size(class);
+        if !self.make_room(least + spare) {
             return None;
         }
-        let owner = Box::into_raw(self.source.region(wanted, room)?);
-        let mut region = Region {
-            owner,
-            bytes: NonNull::from(&mut [][..]),
-            class,
-            live: 0,
-            key: None,
-        };
-        // SAFETY: the box was just leaked. It is not touched again until the region drops it, so
-        // this borrow lasts for as long as we use the bytes.
-        region.bytes = NonNull::from(unsafe { (*owner).as_mut() });
-        let len = region.bytes.len();
-        if !(least..=room).contains(&len) {
-            return None;
-        }
-        let offset = region.bytes.addr().get().wrapping_neg() % LINE;
+        let region = self.new_region(class, spare).or_else(|| {
+            // The system is short, and what we give back may be enough.
+            self.retire_until(|_| false);
+            self.new_region(class, spare)
+        });
+        self.ran_out |= region.is_none();
+        let region = region?;
+        self.reserved += region.bytes.len();
+        self.classes[class].reserved += region.bytes.len();
         let index = self
             .regions
             .iter()
-            .position(Option::is_none)
+            .position(Region::is_vacant)
             .unwrap_or_else(|| {
-                self.regions.push(None);
+                self.regions.push(Region::vacant());
                 self.regions.len() - 1
             });
-        self.regions[index] = Some(region);
+        self.regions[index] = region;
+        // So that freeing a buffer never allocates.
+        self.classes[class].others.reserve(self.regions.len());
         self.unregistered.push(index);
-        self.reserved += len;
-        let state = &mut self.classes[class];
-        (state.region, state.offset) = (index, offset);
-        state.uncarved = (len - offset) / block_size(class);
-        state.reserved += len;
-        Some(())
+        self.needs_sync = true;
+        Some(index)
     }
 
-    /// Gives up the regions with no buffer in use, so that another class can have their memory.
-    #[cold]
-    fn retire_empty_regions(&mut self) {
-        let is_empty = |region: &Option<Region>| region.as_ref().is_some_and(|r| r.live == 0);
-        if !self.regions.iter().any(is_empty) {
-            return;
+    fn new_region(&mut self, class: usize, spare: usize) -> Option<Region> {
+        let (least, room) = (least_size(class), self.budget - self.reserved - spare);
+        let doubled = self.classes[class].reserved.clamp(MIN_REGION, MAX_REGION);
+        let memory = self.source.region(doubled.min(room / 4).max(least), room)?;
+        Some(Region::new(memory, class))
+            .filter(|region| (least..=room).contains(&region.bytes.len()))
+    }
+
+    /// Gives up unused regions until `bytes` of the budget are free, and says whether they are.
+    fn make_room(&mut self, bytes: usize) -> bool {
+        let has_room = |pool: &Self| bytes <= pool.budget - pool.reserved;
+        if !has_room(self) {
+            self.collect();
+            self.retire_until(has_room);
+            self.ran_out |= !has_room(self);
         }
-        for class in &mut self.classes {
-            let mut next = mem::take(&mut class.free);
-            while let Some(block) = NonNull::new(next) {
-                // SAFETY: a block on a free list is ours, and holds its tag and a link.
-                unsafe {
-                    next = link(block).read();
-                    if !is_empty(&self.regions[block.cast::<Tag>().read().region as usize]) {
-                        link(block).write(mem::replace(&mut class.free, block.as_ptr()));
-                    }
-                }
+        has_room(self)
+    }
+
+    fn retire_until(&mut self, is_enough: impl Fn(&Self) -> bool) {
+        for index in 0..self.regions.len() {
+            if self.regions[index].is_unused() && !is_enough(self) {
+                self.retire(index);
             }
         }
-        for (index, entry) in self.regions.iter_mut().enumerate() {
-            let Some(region) = entry.take_if(|region| region.live == 0) else {
-                continue;
-            };
-            let class = &mut self.classes[region.class];
-            class.reserved -= region.bytes.len();
-            if class.region == index {
-                class.uncarved = 0;
-            }
-            self.unregistered.retain(|&other| other != index);
-            match region.key {
-                Some(_) => self.retired.push(region),
-                None => self.reserved -= region.bytes.len(),
-            }
+    }
+
+    /// Gives up an unused region. One that the transport has registered leaves the budget now, and
+    /// is dropped by the next [`sync`](Self::sync).
+    fn retire(&mut self, index: usize) {
+        let region = mem::replace(&mut self.regions[index], Region::vacant());
+        let class = &mut self.classes[region.class];
+        class.reserved -= region.bytes.len();
+        class.others.retain(|&other| other != index);
+        if class.current == index {
+            class.current = NO_REGION;
         }
+        self.reserved -= region.bytes.len();
+        self.unregistered.retain(|&other| other != index);
+        if region.key.is_some() {
+            self.retired.push(region);
+            self.needs_sync = true;
+        }
+    }
+
+    fn may_return(&self, index: usize) -> bool {
+        let region = &self.regions[index];
+        let is_kept =
+            region.class <= LAST_KEPT_CLASS && self.classes[region.class].current == index;
+        !region.is_vacant() && !is_kept
+    }
+
+    /// Notes which regions are unused. Says whether any is left that could ever go back.
+    pub(crate) fn sweep(&mut self) -> bool {
+        self.collect();
+        for region in self.regions.iter_mut().filter(|region| region.is_unused()) {
+            region.idle_sweeps = region.idle_sweeps.saturating_add(1);
+        }
+        (0..self.regions.len()).any(|index| self.may_return(index))
+    }
+
+    /// Gives back one region that lay unused between the last two sweeps, if there is one.
+    pub(crate) fn return_idle_region(&mut self) -> bool {
+        let is_idle = |region: &Region| region.is_unused() && region.idle_sweeps >= 2;
+        let idle = (0..self.regions.len())
+            .find(|&index| is_idle(&self.regions[index]) && self.may_return(index));
+        idle.map(|index| self.retire(index)).is_some()
     }
 
     /// Whether [`sync`](Self::sync) has work to do.
     #[inline]
     pub(crate) fn needs_sync(&self) -> bool {
-        !self.unregistered.is_empty() || !self.retired.is_empty()
+        self.needs_sync
     }
 
     /// Tells the transport of the regions that came and went.
@@ -370,49 +336,35 @@ impl Pool {
         if !self.retired.is_empty() {
             transport.flush();
         }
-        for region in self.retired.drain(..) {
-            region
-                .key
-                .into_iter()
-                .for_each(|key| transport.deregister(key));
-            self.reserved -= region.bytes.len();
+        while let Some(key) = self.retired.last().and_then(|region| region.key) {
+            transport.deregister(key);
+            self.retired.pop();
         }
-        for index in self.unregistered.drain(..) {
-            if let Some(region) = &mut self.regions[index] {
-                // SAFETY: a region with a key drops only above, or after the pool does.
-                region.key = unsafe { transport.register(region.bytes.cast(), region.bytes.len()) };
-                self.any_registered |= region.key.is_some();
-            }
+        while let Some(index) = self.unregistered.pop() {
+            let region = &mut self.regions[index];
+            // SAFETY: a region with a key drops only above, or after the pool does.
+            region.key = unsafe { transport.register(region.bytes.cast(), region.bytes.len()) };
+            self.any_registered |= region.key.is_some();
         }
+        self.needs_sync = false;
     }
 
     /// Buffers in use, and bytes held.
     pub(crate) fn usage(&mut self) -> (usize, usize) {
-        self.collect(ptr::null_mut());
+        self.collect();
         (self.live(), self.reserved)
     }
 
     fn live(&self) -> usize {
-        self.regions
-            .iter()
-            .flatten()
-            .map(|region| region.live)
-            .sum()
+        self.regions.iter().map(|region| region.live).sum()
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        // SAFETY: the home lives until the `release` below. The pool holds one share of
-        // `remaining`, so nobody else can reach `regions` before then.
-        unsafe {
-            (*self.home)
-                .remaining
-                .store(self.live() + 1, Ordering::Relaxed);
-            let collected = self.collect(CLOSED);
-            *(*self.home).regions.get() = mem::take(&mut self.regions);
-            Home::release(self.home, collected + 1);
-        }
+        let live = self.live();
+        // SAFETY: the home is this pool's, and this is its last use.
+        unsafe { Home::close(self.home, mem::take(&mut self.regions), live) };
     }
 }
 
@@ -422,7 +374,7 @@ mod tests {
     use crate::memory::HeapMemory;
 
     fn pool(budget: usize) -> Pool {
-        Pool::new(Box::new(HeapMemory), budget)
+        Pool::new(Box::new(HeapMemory), budget, false)
     }
 
     #[test]
@@ -436,7 +388,7 @@ mod tests {
             .collect();
         for (i, buffer) in buffers.iter_mut().enumerate() {
             buffer.fill(i as u8);
-            assert_eq!(buffer.block().addr().get() % LINE, 0);
+            assert_eq!(buffer.block().addr().get() % 64, 0);
         }
         for (i, buffer) in buffers.iter().enumerate() {
             assert!(buffer.iter().all(|&byte| byte == i as u8));

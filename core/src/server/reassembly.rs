@@ -1,47 +1,45 @@
-//! Multi-packet requests: their memory budget, and the credit returns that they earn.
+//! The memory of multi-packet requests: who has it, who waits for it, and who must give it up.
 
 use alloc::boxed::Box;
+use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 
-use super::session::Stage;
+use super::Server;
+use super::session::{Session, Slot, Stage, Ticket};
 use crate::bitmap::Bitmap;
-use crate::context::Context;
-use crate::error::Fault;
+use crate::identity::SessionId;
 use crate::memory::MsgBuf;
-use crate::session::{Link, SessionId};
+use crate::shared::Shared;
 use crate::time::Instant;
-use crate::tx::TxQueue;
-use crate::wire::header::Header;
+use crate::wire::fault::{Failure, Fault};
 
 /// How many finished reassemblies are kept for their allocations.
 const SPARES: usize = 64;
+/// Requests leave one part in this many of the memory budget to responses.
+const LEFT_FOR_RESPONSES: usize = 64;
+/// A request may go before one that is waiting if it is smaller by this factor.
+const OVERTAKES: u32 = 16;
 
-/// A request that is still arriving.
+/// A request that is still arriving. Its buffer is its slot's.
 #[derive(Default)]
-pub(crate) struct Inbound {
-    pub(super) buffer: Option<MsgBuf>,
+pub(super) struct Inbound {
     pub(super) size: u32,
     pub(super) received: Bitmap,
     pub(super) deadline: Option<Instant>,
-    /// When the last new packet arrived.
+    /// When the last new packet arrived; or before any, when the request came or got its memory.
     pub(super) progress: Instant,
 }
 
-/// A credit return that is held back while its run of packets grows.
-struct Run {
-    link: Link,
-    /// Has the marks, and the number of the run's last packet.
-    header: Header,
-    len: u32,
-    cumulative: u32,
-}
-
 #[derive(Default)]
-pub(crate) struct Reassembly {
+pub(super) struct Reassembly {
     /// The capacity of all unfinished requests' buffers.
-    pub(crate) bytes: usize,
-    run: Option<Run>,
-    next_eviction: Instant,
+    bytes: usize,
+    /// The sessions with requests that wait for memory. Each gets it for one request in its turn.
+    line: VecDeque<SessionId>,
+    /// The size of the request at the head of the line, when it last found no room.
+    head_size: u32,
+    /// Requests that had stopped arriving when they were last looked at.
+    stalled: Vec<Ticket>,
     #[expect(
         clippy::vec_box,
         reason = "slots hold these boxed, and they are for reuse"
@@ -50,108 +48,172 @@ pub(crate) struct Reassembly {
 }
 
 impl Reassembly {
-    /// Ends a reassembly, whole or not, and returns its buffer.
-    pub(super) fn finish(&mut self, mut inbound: Box<Inbound>) -> Option<MsgBuf> {
-        let buffer = inbound.buffer.take();
-        self.bytes -= buffer.as_ref().map_or(0, MsgBuf::capacity);
-        if self.spares.len() < SPARES {
-            self.spares.push(inbound);
-        }
-        buffer
+    /// Whether a request of `size` bytes would fit if no other held memory.
+    pub(super) fn could_hold(size: u32, shared: &Shared) -> bool {
+        (size as usize).next_power_of_two() <= shared.config.reassembly_memory
+            && shared.pool.could_hold(size as usize)
     }
 
-    /// Adds a packet to the credit return being held, or starts another. `header` would answer
-    /// this packet alone. A run ends at a quarter of the credits, so that the client's window
-    /// keeps moving.
-    #[inline]
-    pub(super) fn extend_run(
+    /// A buffer for a new request, unless it must wait.
+    pub(super) fn alloc_new(&self, size: u32, shared: &mut Shared) -> Option<MsgBuf> {
+        (self.line.is_empty() || size <= self.head_size / OVERTAKES)
+            .then(|| self.alloc(size, shared))?
+    }
+
+    fn alloc(&self, size: u32, shared: &mut Shared) -> Option<MsgBuf> {
+        if self.bytes + (size as usize).next_power_of_two() > shared.config.reassembly_memory {
+            return None;
+        }
+        let spare = if self.bytes == 0 {
+            0
+        } else {
+            shared.pool.budget() / LEFT_FOR_RESPONSES
+        };
+        shared.pool.alloc_leaving(size as usize, spare).ok()
+    }
+
+    /// Starts on the request of slot `index`: in `buffer`, or without one, in the line for memory.
+    pub(super) fn start(
         &mut self,
-        tx: &mut TxQueue,
-        link: &Link,
-        header: Header,
-        cumulative: u32,
+        session: &mut Session,
+        index: usize,
+        size: u32,
+        buffer: Option<MsgBuf>,
+        shared: &mut Shared,
     ) {
-        match &mut self.run {
-            Some(run)
-                if run.header.with_packet(run.header.packet() + 1) == header
-                    && run.link.route.id == link.route.id
-                    && header.packet() != 0 =>
-            {
-                (run.header, run.len, run.cumulative) = (header, run.len + 1, cumulative);
+        let (slot, packets) = (&mut session.slots[index], session.link.packets(size));
+        let inbound = slot.inbound.insert(self.spares.pop().unwrap_or_default());
+        inbound.size = size;
+        inbound.deadline = None;
+        inbound.progress = shared.now;
+        inbound.received.reset(packets);
+        match buffer {
+            Some(buffer) => self.give(session, index, buffer, shared),
+            None if session.is_in_line => {}
+            None => {
+                session.is_in_line = true;
+                self.head_size = if self.line.is_empty() {
+                    size
+                } else {
+                    self.head_size
+                };
+                self.line.push_back(session.id);
             }
-            _ => {
-                self.end_run(tx);
-                self.run = Some(Run {
-                    link: *link,
-                    header,
-                    len: 1,
-                    cumulative,
-                });
-            }
-        }
-        if self
-            .run
-            .as_ref()
-            .is_some_and(|run| run.len >= link.terms.credits / 4)
-        {
-            self.end_run(tx);
         }
     }
 
-    /// Queues the credit return being held. It is never held past the end of a batch.
-    #[inline]
-    pub(crate) fn end_run(&mut self, tx: &mut TxQueue) {
-        if let Some(run) = &self.run {
-            tx.control(&run.link, run.header.with_acks(run.len, run.cumulative));
-            self.run = None;
+    fn give(&mut self, session: &mut Session, index: usize, buffer: MsgBuf, shared: &mut Shared) {
+        let slot = &mut session.slots[index];
+        self.bytes += buffer.capacity();
+        slot.buffer = Some(buffer);
+        slot.stage = Stage::Receiving;
+        slot.inbound
+            .iter_mut()
+            .for_each(|inbound| inbound.progress = shared.now);
+        self.watch(session, index, shared);
+    }
+
+    /// Ends a slot's reassembly, whole or not. The slot keeps the buffer.
+    pub(super) fn finish(&mut self, slot: &mut Slot) {
+        if let Some(inbound) = slot.inbound.take() {
+            self.bytes -= slot.buffer.as_ref().map_or(0, MsgBuf::capacity);
+            if self.spares.len() < SPARES {
+                self.spares.push(inbound);
+            }
+        }
+    }
+
+    /// Notes that a request has stalled, or else has the timer look at it again when it could have.
+    pub(super) fn watch(&mut self, session: &mut Session, index: usize, shared: &mut Shared) {
+        let slot = &session.slots[index];
+        let Some(inbound) = &slot.inbound else {
+            return;
+        };
+        let stalls = inbound.progress.plus(shared.timeouts.path);
+        if stalls > shared.now {
+            session.set_due(index, stalls.min(slot.due), shared);
+        } else {
+            self.stalled.push(session.ticket(index));
         }
     }
 }
 
-impl Context {
-    /// Sets memory aside for a request of `size` bytes in `packets` packets, if the budget allows.
-    pub(super) fn start_reassembly(&mut self, size: u32, packets: u32) -> Option<Box<Inbound>> {
-        let capacity = (size as usize).next_power_of_two();
-        let alloc = |cx: &mut Self| {
-            let fits = cx.reassembly.bytes + capacity <= cx.config.reassembly_memory;
-            fits.then(|| cx.pool.alloc(size as usize))?.ok()
-        };
-        let buffer = alloc(self).or_else(|| {
-            self.evict_stalled();
-            alloc(self)
-        })?;
-        self.reassembly.bytes += buffer.capacity();
-        let mut inbound = self.reassembly.spares.pop().unwrap_or_default();
-        (inbound.buffer, inbound.size) = (Some(buffer), size);
-        (inbound.deadline, inbound.progress) = (None, self.now);
-        inbound.received.reset(packets);
-        Some(inbound)
+impl Server {
+    pub(crate) fn reassembly_memory(&self) -> usize {
+        self.reassembly.bytes
     }
 
-    /// Fails the requests that hold memory but have stopped arriving.
-    #[cold]
-    pub(crate) fn evict_stalled(&mut self) {
-        if self.reassembly.bytes == 0 || self.now < self.reassembly.next_eviction {
+    /// Whether some request waits for memory.
+    #[inline]
+    pub(crate) fn needs_memory(&self) -> bool {
+        !self.reassembly.line.is_empty()
+    }
+
+    /// Gives memory to the requests that wait for it, in turn, while there is some. If any is
+    /// short, requests that have stalled give theirs up.
+    #[inline(never)]
+    pub(crate) fn share_memory(&mut self, shared: &mut Shared) {
+        let is_short = shared.pool.take_ran_out() || self.needs_memory();
+        self.check_stalled(is_short, shared);
+        while let Some(&id) = self.reassembly.line.front() {
+            let Some(session) = self.sessions.by_id(id) else {
+                self.reassembly.line.pop_front();
+                continue;
+            };
+            let waiting = session
+                .slots
+                .iter()
+                .enumerate()
+                .filter(|(_, slot)| slot.stage == Stage::WaitingForMemory);
+            let waiting = waiting.filter_map(|(index, slot)| Some((index, slot.inbound.as_ref()?)));
+            let Some((index, inbound)) = waiting.min_by_key(|(_, inbound)| inbound.progress) else {
+                session.is_in_line = false;
+                self.reassembly.line.pop_front();
+                continue;
+            };
+            self.reassembly.head_size = inbound.size;
+            let Some(buffer) = self.reassembly.alloc(inbound.size, shared) else {
+                return;
+            };
+            self.reassembly.line.rotate_left(1);
+            session.slots[index].reminder_interval = shared.timeouts.rto / 2 + 1;
+            session.remind(index, &mut self.ready, shared);
+            self.reassembly.give(session, index, buffer, shared);
+        }
+    }
+
+    /// Fails the requests that are still stalled if memory `is_short`. Otherwise forgets those that
+    /// have ended, once the list is long enough to pay for that.
+    fn check_stalled(&mut self, is_short: bool, shared: &mut Shared) {
+        if !is_short && self.reassembly.stalled.len() < self.reassembly.stalled.capacity() {
             return;
         }
-        self.reassembly.next_eviction = self.now.plus(self.timeouts.path / 10);
-        let ids: Vec<SessionId> = self.sessions.ids().collect();
-        for id in ids {
-            for slot in self
+        let stalled = core::mem::take(&mut self.reassembly.stalled);
+        for &ticket in &stalled {
+            let Some((session, index)) = self
                 .sessions
-                .server(id)
-                .into_iter()
-                .flat_map(|session| &mut session.slots)
-            {
-                let stalled = |inbound: &mut Box<Inbound>| {
-                    self.now.since(inbound.progress) >= self.timeouts.path
-                };
-                if let Some(inbound) = slot.inbound.take_if(stalled) {
-                    self.reassembly.finish(inbound);
-                    slot.stage = Stage::Failed(Fault::NoRequestMemory);
-                    self.stats.faults += 1;
-                }
+                .at_stage(ticket, |stage| stage == Stage::Receiving)
+            else {
+                continue;
+            };
+            let slot = &mut session.slots[index];
+            let progress = slot
+                .inbound
+                .as_ref()
+                .map_or(shared.now, |inbound| inbound.progress);
+            if is_short && shared.now.since(progress) >= shared.timeouts.path {
+                self.reassembly.finish(slot);
+                session.fail(
+                    index,
+                    Failure::refused(Fault::NoRequestMemory),
+                    &mut self.ready,
+                    shared,
+                );
+            } else {
+                self.reassembly.watch(session, index, shared);
             }
         }
+        let kept = self.reassembly.stalled.len();
+        self.reassembly.stalled.reserve(kept);
     }
 }

@@ -1,142 +1,141 @@
 //! Packets from a client: requests, requests-for-response, cancels and releases.
 
-use alloc::boxed::Box;
-use core::hint::cold_path;
-
-use super::reply::Reply;
-use super::session::{Stage, Ticket, is_next};
-use crate::config::{Extensions, Optimizations};
-use crate::context::Context;
-use crate::error::Fault;
-use crate::memory::Message;
-use crate::rx::Arrival;
-use crate::session::{SessionId, wrong_request};
+use super::reassembly::Reassembly;
+use super::send::Ready;
+use super::session::{Session, Stage, Ticket};
+use super::{Request, Server};
+use crate::session::wrong_request;
+use crate::shared::Shared;
 use crate::stats::DropReason;
 use crate::time::Instant;
-use crate::wire::header::{Header, Kind, MAX_RUN, Marks, PACKET_MASK};
+use crate::transport::Source;
+use crate::wire::fault::{Failure, Fault};
+use crate::wire::header::{Header, Kind, MAX_RUN, Marks, PACKET_MASK, Status};
+use crate::wire::terms::Extensions;
 
-type Handler = Box<dyn FnMut(Message<'_>, Reply<'_>)>;
-
-/// Handlers by request type.
-pub(crate) struct Handlers(pub(crate) Box<[Option<Handler>; 256]>);
-
-impl Default for Handlers {
-    fn default() -> Self {
-        Self(Box::new([const { None }; _]))
-    }
+/// What a packet has brought about.
+pub(crate) enum Received {
+    /// Nothing is left to do.
+    None,
+    /// The packet's data is this whole request.
+    Whole(Request),
+    /// This request is now whole, in its slot's buffer.
+    Assembled(Request),
 }
 
-impl Context {
-    /// Runs the handler of a whole request that is the next in its slot, or declines the packet.
+impl Server {
+    /// Accepts a whole request with no deadline that is the next in its slot.
+    /// [`on_packet`](Self::on_packet) goes on where this gives up.
     #[inline(always)]
-    pub(crate) fn take_small_request(
+    pub(crate) fn on_expected_request(
         &mut self,
         header: Header,
-        data: &[u8],
-        arrival: &Arrival<'_>,
-        handlers: &mut Handlers,
-    ) -> Option<()> {
-        let session = self.sessions.server_for(header, arrival.source).ok()?;
-        let link = &session.link;
-        let mut deadline = Instant::NEVER;
-        if !header.is_plain_first(Kind::Request) {
-            cold_path();
-            let is_request = link.control && header.kind() == Ok(Kind::Request);
-            deadline = self.now.plus(header.time_left().filter(|_| is_request)?);
-        }
-        let slot = session.slots.get_mut(link.slot(header.request()))?;
-        if !link.is_single(data.len())
-            || !is_next(link, slot, header.request())
-            || !slot.is_settled()
+        len: usize,
+        source: Source,
+        marks: Marks,
+        shared: &mut Shared,
+    ) -> Option<Ticket> {
+        let session = self.sessions.get_mut(header.session())?;
+        let count = session.slots.len();
+        let slot = session.slots.get_mut(header.request().slot(count))?;
+        let is_whole = header.size() as usize == len && session.link.is_single(len);
+        if !header.is_first(Kind::Request, slot.request.next(count))
+            || !is_whole
+            || !slot.stage.is_settled()
+            || !session.link.is_from(source)
         {
             return None;
         }
-        slot.begin(header, Stage::Handling, &mut self.tx, &mut self.pool);
-        slot.marks = arrival.marks;
+        slot.begin(header, Stage::Handling, marks, shared);
         session.requests += 1;
-        let id = session.id;
-        if self
-            .config
-            .optimizations
-            .contains(Optimizations::ZERO_COPY_REQUESTS)
-        {
-            self.dispatch(id, header, Message::borrowed(data), deadline, handlers);
-        } else {
-            self.dispatch_copy(id, header, data, deadline, handlers);
-        }
-        Some(())
-    }
-
-    #[inline(always)]
-    fn dispatch(
-        &mut self,
-        session: SessionId,
-        header: Header,
-        request: Message<'_>,
-        deadline: Instant,
-        handlers: &mut Handlers,
-    ) {
-        self.stats.requests += 1;
-        let ticket = Ticket {
-            session,
+        shared.stats.requests += 1;
+        Some(Ticket {
+            session: session.id,
             request: header.request(),
-        };
-        match &mut handlers.0[usize::from(header.request_type())] {
-            Some(handler) => handler(request, Reply::new(self, ticket, deadline)),
-            None => self.answer_fault(ticket, Fault::UnknownType),
-        }
-    }
-
-    #[cold]
-    fn dispatch_copy(
-        &mut self,
-        id: SessionId,
-        header: Header,
-        data: &[u8],
-        deadline: Instant,
-        handlers: &mut Handlers,
-    ) {
-        let mut copy = self.alloc_copy(data).ok();
-        let request = if copy.is_some() {
-            Message::owned(&mut copy)
-        } else {
-            Message::borrowed(data)
-        };
-        self.dispatch(id, header, request, deadline, handlers);
-        copy.into_iter().for_each(|buffer| self.pool.free(buffer));
+        })
     }
 
     /// Takes in any packet for a server session.
     #[inline]
-    pub(crate) fn server_receive(
+    pub(crate) fn on_packet(
         &mut self,
         header: Header,
         data: &[u8],
-        arrival: &Arrival<'_>,
-        handlers: &mut Handlers,
-    ) -> Result<(), DropReason> {
-        let session = self.sessions.server_for(header, arrival.source)?;
-        let (id, link, marks) = (session.id, &session.link, arrival.marks);
-        link.admits(header)?;
-        let index = link.slot(header.request());
-        let slot = &mut session.slots[index];
+        source: Source,
+        marks: Marks,
+        shared: &mut Shared,
+    ) -> Result<Received, DropReason> {
+        let session = self
+            .sessions
+            .get_mut(header.session())
+            .ok_or(DropReason::UnknownSession)?;
+        if !session.link.is_from(source) {
+            return Err(DropReason::WrongSender);
+        }
+        session.link.admits(header)?;
         let kind = header.kind()?;
+        if session.owes_too_much() {
+            return Err(DropReason::OutOfSequence);
+        }
+        let index = header.request().slot(session.slots.len());
+        let (link, slot) = (&session.link, &session.slots[index]);
         let is_current = header.request() == slot.request;
-        let may_begin = is_next(link, slot, header.request()) && slot.is_settled();
+        let is_next =
+            header.request() == slot.request.next(session.slots.len()) && slot.stage.is_settled();
         match kind {
-            Kind::Request if is_current || may_begin => {
+            Kind::Request if is_current || is_next => {
                 link.offset(header.size(), header.packet(), data.len())?;
-                if header.size() as usize > crate::MAX_MESSAGE {
-                    return Err(DropReason::BadLength);
+                let deadline = header
+                    .time_left()
+                    .map(|left| self.admission.received.plus(left));
+                if is_next || slot.stage == Stage::Postponed {
+                    if header.size() > link.terms.max_message {
+                        return Err(DropReason::BadLength);
+                    } else if link.is_single(header.size() as usize) {
+                        session.slots[index].begin(header, Stage::Handling, marks, shared);
+                        return Ok(Received::Whole(session.whole(index, deadline, shared)));
+                    }
+                    // A classic client can hear of a fault only in place of the response.
+                    let refusal = match self.has_handler[usize::from(header.request_type())] {
+                        _ if !link.control => None,
+                        false => Some(Fault::UnknownType),
+                        true => (!Reassembly::could_hold(header.size(), shared))
+                            .then_some(Fault::NoRequestMemory),
+                    };
+                    session.begin_long_request(
+                        index,
+                        header,
+                        refusal,
+                        &mut self.reassembly,
+                        &mut self.ready,
+                        shared,
+                    )?;
+                    if session.slots[index].stage == Stage::Failed {
+                        return Ok(Received::None);
+                    }
                 }
-                if may_begin {
-                    self.begin_request(id, index, header, handlers)?;
+                if !session.request_packet(
+                    index,
+                    (header, data),
+                    marks,
+                    deadline,
+                    &mut self.ready,
+                    shared,
+                )? {
+                    return Ok(Received::None);
                 }
-                self.request_packet(id, index, header, data, marks, handlers)
+                // The packet that completes the request is answered by the response.
+                let slot = &mut session.slots[index];
+                let deadline = slot.inbound.as_ref().and_then(|inbound| inbound.deadline);
+                self.reassembly.finish(slot);
+                slot.stage = Stage::Handling;
+                slot.marks = marks;
+                slot.due = Instant::NEVER;
+                return Ok(Received::Assembled(session.whole(index, deadline, shared)));
             }
             Kind::Rfr if is_current => {
-                let response = slot.response().filter(|_| slot.stage == Stage::Responded);
-                let packets = link.packets(response.ok_or(DropReason::OutOfSequence)?.len() as u32);
+                let packets =
+                    link.packets(slot.response().ok_or(DropReason::OutOfSequence)?.len() as u32);
                 let first = header.packet().wrapping_sub(slot.last.into()) & PACKET_MASK;
                 let run = if link.has(Extensions::CUMULATIVE) {
                     header.size() + 1
@@ -146,145 +145,161 @@ impl Context {
                 if first == 0 || run > MAX_RUN || first + run > packets {
                     return Err(DropReason::OutOfSequence);
                 }
-                slot.send_response(first..first + run, marks, link, &mut self.tx, &self.pool);
-                Ok(())
+                session.send_response(index, first..first + run, marks, &mut self.ready, shared);
             }
-            Kind::Cancel if is_current || may_begin => {
-                // The client may not have the response, so a NIC may still be reading it.
-                if slot.queued_in == self.tx.round {
-                    self.tx.detach();
+            Kind::Cancel if is_current || is_next => {
+                session.withdraw(index);
+                let slot = &mut session.slots[index];
+                // The next response may go in the buffer that a NIC is still reading this one from.
+                if slot.unsent != 0 {
+                    shared.tx.flush_after_transmit();
                 }
-                self.tx.needs_flush = true;
-                self.chores = true;
-                slot.retire(&mut self.retired, &mut self.reassembly);
-                (slot.request, slot.stage) = (header.request(), Stage::Failed(Fault::Abandoned));
-                slot.send_fault(Fault::Abandoned, link, &mut self.tx);
-                Ok(())
+                self.reassembly.finish(slot);
+                slot.release(shared);
+                slot.request = header.request();
+                slot.stage = Stage::Failed;
+                slot.error_code =
+                    Failure::handled(Fault::Abandoned).code(session.link.terms.version);
+                session.send_error(index, &mut self.ready, shared);
             }
-            Kind::Release if is_current && slot.stage == Stage::Responded => {
-                slot.release(&mut self.tx, &mut self.pool);
-                slot.stage = Stage::Done;
-                Ok(())
+            Kind::Release if is_current && slot.stage.is_settled() && slot.stage != Stage::Done => {
+                session.slots[index].release(shared);
             }
-            _ => Err(wrong_request(header.request(), slot.request)),
+            _ => return Err(wrong_request(header.request(), slot.request)),
+        }
+        Ok(Received::None)
+    }
+}
+
+impl Session {
+    /// Counts the request in slot `index`, all of which has come.
+    #[inline]
+    fn whole(&mut self, index: usize, deadline: Option<Instant>, shared: &mut Shared) -> Request {
+        self.requests += 1;
+        shared.stats.requests += 1;
+        Request {
+            ticket: self.ticket(index),
+            request_type: self.slots[index].request_type,
+            deadline: deadline.unwrap_or(Instant::NEVER),
         }
     }
 
-    /// Moves a slot on to a request that is not one whole packet, or refuses that request.
-    fn begin_request(
+    /// Moves a slot on to a request of several packets, or refuses that request.
+    fn begin_long_request(
         &mut self,
-        id: SessionId,
         index: usize,
         header: Header,
-        handlers: &Handlers,
+        mut refusal: Option<Fault>,
+        reassembly: &mut Reassembly,
+        ready: &mut Ready,
+        shared: &mut Shared,
     ) -> Result<(), DropReason> {
-        let link = self
-            .sessions
-            .server(id)
-            .ok_or(DropReason::UnknownSession)?
-            .link;
-        if header.packet() != 0 && !link.has(Extensions::SELECTIVE) {
+        if header.packet() != 0 && !self.link.has(Extensions::SELECTIVE) {
             return Err(DropReason::Reordered);
         }
-        if header.size() > link.terms.max_message {
-            return Err(DropReason::BadLength);
+        if refusal.is_none() && !Reassembly::could_hold(header.size(), shared) {
+            return Err(DropReason::NoMemory);
         }
-        let packets = link.packets(header.size());
-        // A classic client can hear of a fault only in place of the response.
-        let is_unknown = link.control && handlers.0[usize::from(header.request_type())].is_none();
-        let inbound = if is_unknown {
-            None
-        } else {
-            self.start_reassembly(header.size(), packets)
-        };
-        let stage = match inbound {
-            Some(_) => Stage::Receiving,
-            None if is_unknown => Stage::Failed(Fault::UnknownType),
-            None if link.control => Stage::Failed(Fault::NoRequestMemory),
-            // It will send the request again.
-            None => return Err(DropReason::NoMemory),
-        };
-        self.stats.faults += u64::from(inbound.is_none());
-        let slot = &mut self
-            .sessions
-            .server(id)
-            .ok_or(DropReason::UnknownSession)?
-            .slots[index];
-        slot.begin(header, stage, &mut self.tx, &mut self.pool);
-        (slot.inbound, slot.last) = (inbound, (packets - 1) as u16);
+        // The last response may be what takes up the memory. And the memory source is user code, so
+        // it runs while the slot is in a state that can last.
+        let slot = &mut self.slots[index];
+        if slot.stage.is_settled() {
+            slot.release(shared);
+        }
+        let buffer = refusal
+            .is_none()
+            .then(|| reassembly.alloc_new(header.size(), shared))
+            .flatten();
+        // A client of version 1 cannot be told to wait, and spends its credits on a request that
+        // does. That would starve its other long requests, so only a lone one may wait.
+        let is_version_1 = self.link.control && !self.link.has_reminders();
+        if is_version_1 && buffer.is_none() && self.slots.iter().any(|slot| slot.inbound.is_some())
+        {
+            refusal = refusal.or(Some(Fault::NoRequestMemory));
+        }
+        let slot = &mut self.slots[index];
+        slot.begin(header, Stage::WaitingForMemory, Marks::empty(), shared);
+        slot.last = (self.link.packets(header.size()) - 1) as u16;
+        match refusal {
+            Some(fault) => self.fail(index, Failure::refused(fault), ready, shared),
+            None => reassembly.start(self, index, header.size(), buffer, shared),
+        }
         Ok(())
     }
 
-    /// Takes in a packet of the current request, whose length suits its own header.
+    /// Takes in a packet of the current request, whose length suits its own header. Says whether it
+    /// completes the request.
+    #[inline]
     fn request_packet(
         &mut self,
-        id: SessionId,
         index: usize,
-        header: Header,
-        data: &[u8],
+        (header, data): (Header, &[u8]),
         marks: Marks,
-        handlers: &mut Handlers,
-    ) -> Result<(), DropReason> {
-        let session = self.sessions.server(id).ok_or(DropReason::UnknownSession)?;
-        let (link, slot) = (&session.link, &mut session.slots[index]);
-        let (packet, selective) = (header.packet(), link.has(Extensions::SELECTIVE));
+        deadline: Option<Instant>,
+        ready: &mut Ready,
+        shared: &mut Shared,
+    ) -> Result<bool, DropReason> {
+        let (link, slot, packet) = (&self.link, &mut self.slots[index], header.packet());
         let marks = if link.control { marks } else { Marks::empty() };
         let credit_return = slot
             .header(Kind::CreditReturn, link)
             .with_packet(packet)
             .with_marks(marks);
         let Some(inbound) = &mut slot.inbound else {
-            return slot.answer_again(packet, credit_return, link, &mut self.tx, &self.pool);
+            return self
+                .answer_again(index, credit_return, ready, shared)
+                .map(|()| false);
         };
         if header.size() != inbound.size || header.request_type() != slot.request_type {
             return Err(DropReason::BadLength);
         }
-        if !selective && packet > inbound.received.first_missing() {
+        let Some(buffer) = &mut slot.buffer else {
+            // Older clients are not told. They send the packet again after a timeout.
+            if link.has_reminders() {
+                self.send_status(index, Status::NoMemory, ready, shared);
+            }
+            return Err(DropReason::NoMemory);
+        };
+        if !link.has(Extensions::SELECTIVE) && packet > inbound.received.first_missing() {
             return Err(DropReason::Reordered);
         }
         if inbound.received.insert(packet) {
             let offset = packet as usize * link.data_per_packet as usize;
-            if let Some(buffer) = &mut inbound.buffer {
-                buffer[offset..offset + data.len()].copy_from_slice(data);
-            }
-            inbound.progress = self.now;
-            if let Some(left) = header.time_left() {
-                inbound.deadline = Some(self.now.plus(left));
-            }
+            buffer[offset..offset + data.len()].copy_from_slice(data);
+            inbound.progress = shared.now;
+            inbound.deadline = deadline.or(inbound.deadline);
+            slot.is_client_waiting = false;
         }
-        let (cumulative, deadline) = (inbound.received.first_missing(), inbound.deadline);
-        if cumulative <= u32::from(slot.last) {
-            if link.has(Extensions::CUMULATIVE) {
-                self.reassembly
-                    .extend_run(&mut self.tx, link, credit_return, cumulative);
-            } else {
-                self.tx.control(
-                    link,
-                    credit_return.with_acks(1, if selective { cumulative } else { 0 }),
-                );
-            }
-            return Ok(());
+        let cumulative = inbound.received.first_missing();
+        let is_whole = cumulative > u32::from(slot.last);
+        if !is_whole {
+            self.send_credit_return(credit_return, cumulative, ready, shared);
         }
+        Ok(is_whole)
+    }
 
-        // The packet that completes the request is answered by the response.
-        self.reassembly.end_run(&mut self.tx);
-        let mut buffer = slot
-            .inbound
-            .take()
-            .and_then(|inbound| self.reassembly.finish(inbound));
-        (slot.stage, slot.marks) = (Stage::Handling, marks);
-        session.requests += 1;
-        let deadline = deadline.unwrap_or(Instant::NEVER);
-        self.dispatch(id, header, Message::owned(&mut buffer), deadline, handlers);
-        buffer.into_iter().for_each(|buffer| self.pool.free(buffer));
-        // If the handler kept it for later, the client need not probe for the loss of its tail.
-        if let Some((link, slot)) = self
-            .sessions
-            .server(id)
-            .and_then(|s| s.awaiting(header.request()))
-            && link.control
-        {
-            self.tx.control(link, slot.header(Kind::Working, link));
+    /// Answers a packet of a request that is no longer arriving.
+    fn answer_again(
+        &mut self,
+        index: usize,
+        credit_return: Header,
+        ready: &mut Ready,
+        shared: &mut Shared,
+    ) -> Result<(), DropReason> {
+        let (link, slot, packet) = (&self.link, &self.slots[index], credit_return.packet());
+        match slot.stage {
+            Stage::Failed if link.control => self.send_error(index, ready, shared),
+            _ if packet > u32::from(slot.last) => return Err(DropReason::BadLength),
+            Stage::Done => return Err(DropReason::Duplicate),
+            _ if packet < u32::from(slot.last) && !link.has(Extensions::SELECTIVE) => {
+                self.send(credit_return, ready, shared)
+            }
+            Stage::Responded | Stage::RespondedShort => {
+                self.send_response(index, 0..1, Marks::LATE, ready, shared)
+            }
+            Stage::Failed => self.send_error(index, ready, shared),
+            _ if link.control => self.send_status(index, Status::Handling, ready, shared),
+            _ => return Err(DropReason::Duplicate),
         }
         Ok(())
     }

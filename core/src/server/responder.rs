@@ -1,37 +1,92 @@
-//! Answers that come after the handler has returned, from any thread.
+//! The right to answer a request after its handler has returned, from any thread.
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
-use core::sync::atomic::{AtomicPtr, Ordering};
-use core::task::Waker;
-use core::{fmt, ptr};
+use core::sync::atomic::{AtomicU64, Ordering};
+use core::{fmt, mem};
 
+use super::Server;
+use super::mailbox::{Answer, Mailbox};
 use super::session::Ticket;
-use crate::context::Context;
-use crate::error::{Error, Fault};
+use crate::error::Error;
+use crate::identity::SessionId;
 use crate::memory::{MsgBuf, copy};
-use crate::session::SessionId;
+use crate::overload::Trial;
 use crate::time::Instant;
-use crate::wire::header::Marks;
+use crate::wire::fault::{Failure, Fault};
+use crate::wire::header::RequestNum;
+
+/// For each slot of a session, the request that waits in a runtime's queue, or zero. Whoever takes
+/// it out decides its fate: a worker runs it, and the endpoint sheds or cancels it.
+///
+/// Nothing else is published through these words, so their operations need no ordering.
+pub(super) struct Claims(Box<[AtomicU64]>);
+
+impl Claims {
+    pub(super) fn new(slots: usize) -> Arc<Self> {
+        Arc::new(Self((0..slots).map(|_| AtomicU64::new(0)).collect()))
+    }
+
+    fn word(&self, request: RequestNum) -> &AtomicU64 {
+        &self.0[request.slot(self.0.len())]
+    }
+
+    pub(super) fn offer(&self, request: RequestNum) {
+        self.word(request)
+            .store(request.to_bits(), Ordering::Relaxed);
+    }
+
+    pub(super) fn claim(&self, request: RequestNum) -> bool {
+        let word = self.word(request);
+        word.compare_exchange(request.to_bits(), 0, Ordering::Relaxed, Ordering::Relaxed)
+            .is_ok()
+    }
+
+    pub(super) fn withdraw_all(&self) {
+        self.0
+            .iter()
+            .for_each(|word| word.store(0, Ordering::Relaxed));
+    }
+}
+
+/// What overload control knows of a deferred request.
+#[derive(Default)]
+pub(super) enum Tracking {
+    #[default]
+    None,
+    /// The limiter of this request type is timing it.
+    Timed(u8, Trial),
+    HandedOff(Arc<Claims>),
+}
 
 /// The right to answer one request, which may be kept or sent to another thread.
 ///
-/// On the endpoint's own thread, [`Context::respond`] answers without an allocation. Dropping it
-/// unanswered fails the call. If the call or its session is over, the answer is discarded.
+/// On the endpoint's own thread, [`Context::respond`](crate::Context::respond) answers without an
+/// allocation. Dropping it unanswered fails the call. If the call or its session is over, the answer
+/// is discarded.
 #[must_use = "dropping a responder fails the call"]
 pub struct Responder {
     /// `None` once answered.
     mailbox: Option<Arc<Mailbox>>,
     ticket: Ticket,
-    deadline: Option<Instant>,
+    /// `NEVER` if the caller stated none.
+    deadline: Instant,
+    tracking: Tracking,
 }
 
 impl Responder {
-    pub(super) fn new(mailbox: Arc<Mailbox>, ticket: Ticket, deadline: Option<Instant>) -> Self {
+    #[inline]
+    pub(super) fn new(
+        mailbox: Arc<Mailbox>,
+        ticket: Ticket,
+        deadline: Instant,
+        tracking: Tracking,
+    ) -> Self {
         Self {
             mailbox: Some(mailbox),
             ticket,
             deadline,
+            tracking,
         }
     }
 
@@ -40,15 +95,15 @@ impl Responder {
         self.send_with(response.len(), |to| copy(to, response));
     }
 
-    fn send_with(mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
-        let mut response = MsgBuf::zeroed(len);
-        if let Ok(buffer) = &mut response {
-            fill(buffer);
+    pub(crate) fn send_with(self, len: usize, fill: impl FnOnce(&mut [u8])) {
+        match MsgBuf::zeroed(len) {
+            Ok(mut response) => {
+                fill(&mut response);
+                self.send_buf(response);
+            }
+            Err(Error::TooLarge { .. }) => self.fail(Fault::ResponseTooLarge),
+            Err(_) => self.fail(Fault::NoResponseMemory),
         }
-        self.post(response.map_err(|error| match error {
-            Error::TooLarge { .. } => Fault::ResponseTooLarge,
-            _ => Fault::NoResponseMemory,
-        }));
     }
 
     /// Answers with `response` itself.
@@ -56,9 +111,9 @@ impl Responder {
         self.post(Ok(response));
     }
 
-    /// Fails the call.
+    /// Fails the call. Whatever the fault, the caller is told that the handler may have run.
     pub fn fail(mut self, fault: Fault) {
-        self.post(Err(fault));
+        self.post(Err(Failure::handled(fault)));
     }
 
     /// The session that the request came on.
@@ -68,21 +123,40 @@ impl Responder {
 
     /// See [`Reply::deadline`](crate::Reply::deadline).
     pub fn deadline(&self) -> Option<Instant> {
-        self.deadline
+        (self.deadline != Instant::NEVER).then_some(self.deadline)
     }
 
-    fn post(&mut self, answer: Result<MsgBuf, Fault>) {
+    /// For runtimes: fails the call as one that no user code has seen.
+    #[doc(hidden)]
+    pub fn refuse(mut self, fault: Fault) {
+        self.post(Err(Failure::refused(fault)));
+    }
+
+    /// For runtimes: whether a request that was handed off can still be claimed.
+    #[doc(hidden)]
+    pub fn is_offered(&self) -> bool {
+        let request = self.ticket.request;
+        matches!(&self.tracking, Tracking::HandedOff(claims) if claims.word(request).load(Ordering::Relaxed) == request.to_bits())
+    }
+
+    /// For runtimes: takes a request that was handed off, unless it has been cancelled or shed.
+    #[doc(hidden)]
+    pub fn claim(&self) -> bool {
+        matches!(&self.tracking, Tracking::HandedOff(claims) if claims.claim(self.ticket.request))
+    }
+
+    pub(crate) fn ticket(&self) -> Ticket {
+        self.ticket
+    }
+
+    fn post(&mut self, result: Result<MsgBuf, Failure>) {
         if let Some(mailbox) = self.mailbox.take() {
-            mailbox.post(self.ticket, answer);
+            mailbox.post(Answer {
+                ticket: self.ticket,
+                result,
+                tracking: mem::take(&mut self.tracking),
+            });
         }
-    }
-
-    /// Whether the request came to the endpoint of `cx`.
-    #[inline]
-    fn is_for(&self, cx: &Context) -> bool {
-        self.mailbox
-            .as_ref()
-            .is_some_and(|mailbox| Arc::ptr_eq(mailbox, &cx.mailbox))
     }
 }
 
@@ -90,7 +164,7 @@ impl Drop for Responder {
     #[inline]
     fn drop(&mut self) {
         if let Some(fault) = self.mailbox.as_ref().map(|mailbox| mailbox.unanswered()) {
-            self.post(Err(fault));
+            self.post(Err(Failure::handled(fault)));
         }
     }
 }
@@ -101,142 +175,27 @@ impl fmt::Debug for Responder {
     }
 }
 
-impl Context {
-    /// Answers a deferred request with a copy of `response`.
+impl Server {
+    /// Whether the responder's request came to this server.
     #[inline]
-    pub fn respond(&mut self, responder: Responder, response: &[u8]) {
-        self.respond_with(responder, response.len(), |to| copy(to, response));
+    pub(crate) fn owns(&self, responder: &Responder) -> bool {
+        responder
+            .mailbox
+            .as_ref()
+            .is_some_and(|mailbox| Arc::ptr_eq(mailbox, &self.mailbox))
     }
 
-    /// Answers a deferred request with `len` bytes, all of which `fill` must write: they may hold
-    /// an earlier message.
+    /// Ends a responder whose answer this server has been given directly.
     #[inline]
-    pub fn respond_with(
-        &mut self,
-        mut responder: Responder,
-        len: usize,
-        fill: impl FnOnce(&mut [u8]),
-    ) {
-        if responder.is_for(self) {
-            // It counts as answered only afterwards, so that a panic in `fill` fails the call.
-            self.answer_with(responder.ticket, Marks::LATE, len, fill);
-            responder.mailbox = None;
-        } else {
-            responder.send_with(len, fill);
-        }
+    pub(crate) fn retire(&mut self, mut responder: Responder) {
+        responder.mailbox = None;
+        self.stop_tracking(&responder.tracking);
     }
 
-    /// Answers a deferred request with `response` itself.
-    pub fn respond_buf(&mut self, mut responder: Responder, response: MsgBuf) {
-        if responder.is_for(self) {
-            self.answer_buffer(responder.ticket, Marks::LATE, response);
-            responder.mailbox = None;
-        } else {
-            responder.send_buf(response);
-        }
-    }
-
-    /// Whether the caller still waits for this answer, as far as this endpoint has heard.
-    pub fn is_awaited(&mut self, responder: &Responder) -> bool {
-        let session = self.sessions.server(responder.ticket.session);
-        session.is_some_and(|session| session.awaiting(responder.ticket.request).is_some())
-    }
-
-    /// Sends the answers that responders have left.
-    #[inline(never)]
-    pub(crate) fn read_mail(&mut self) {
-        let mut next = self.mailbox.take();
-        while let Some(letter) = next {
-            match letter.answer {
-                Ok(response) => self.answer_buffer(letter.ticket, Marks::LATE, response),
-                Err(fault) => self.answer_fault(letter.ticket, fault),
-            }
-            next = letter.later;
-        }
-    }
-}
-
-struct Letter {
-    ticket: Ticket,
-    answer: Result<MsgBuf, Fault>,
-    /// The link while on the stack.
-    earlier: *mut Letter,
-    /// The link once taken off it.
-    later: Option<Box<Letter>>,
-}
-
-/// A lock-free stack of answers on their way to an endpoint. It holds at most one per responder.
-pub(crate) struct Mailbox {
-    newest: AtomicPtr<Letter>,
-    waker: Option<Waker>,
-    panicking: fn() -> bool,
-}
-
-impl Mailbox {
-    pub(crate) fn new(waker: Option<Waker>, panicking: fn() -> bool) -> Self {
-        Self {
-            newest: AtomicPtr::default(),
-            waker,
-            panicking,
-        }
-    }
-
-    /// The fault for a reply that this thread is dropping.
-    pub(super) fn unanswered(&self) -> Fault {
-        if (self.panicking)() {
-            Fault::Panicked
-        } else {
-            Fault::Unanswered
-        }
-    }
-
-    /// Sequentially consistent with `post`, so that a runtime which announces its sleep and then
-    /// looks here misses no wake-up.
     #[inline]
-    pub(crate) fn has_mail(&self) -> bool {
-        !self.newest.load(Ordering::SeqCst).is_null()
-    }
-
-    fn post(&self, ticket: Ticket, answer: Result<MsgBuf, Fault>) {
-        let letter = Box::into_raw(Box::new(Letter {
-            ticket,
-            answer,
-            earlier: ptr::null_mut(),
-            later: None,
-        }));
-        let _ = self
-            .newest
-            .fetch_update(Ordering::SeqCst, Ordering::Relaxed, |newest| {
-                // SAFETY: the letter is ours until the exchange succeeds.
-                unsafe { (*letter).earlier = newest };
-                Some(letter)
-            });
-        if let Some(waker) = &self.waker {
-            waker.wake_by_ref();
-        }
-    }
-
-    /// Takes every letter, and returns the oldest.
-    fn take(&self) -> Option<Box<Letter>> {
-        let mut next = self.newest.swap(ptr::null_mut(), Ordering::Acquire);
-        let mut later = None;
-        while !next.is_null() {
-            // SAFETY: `post` leaked the box, and the swap made the whole stack ours. What a letter
-            // holds is `Send`.
-            let mut letter = unsafe { Box::from_raw(next) };
-            (next, letter.later) = (letter.earlier, later);
-            later = Some(letter);
-        }
-        later
-    }
-}
-
-impl Drop for Mailbox {
-    fn drop(&mut self) {
-        // One at a time: dropping the list whole would recurse once per letter.
-        let mut next = self.take();
-        while let Some(letter) = next {
-            next = letter.later;
+    pub(super) fn stop_tracking(&mut self, tracking: &Tracking) {
+        if let &Tracking::Timed(request_type, trial) = tracking {
+            self.admission.finish_trial(request_type, trial);
         }
     }
 }

@@ -1,176 +1,273 @@
-//! Responses and faults.
+//! A server's packets: made at once if the batch has room, and otherwise owed until it has.
 
+use alloc::collections::VecDeque;
 use core::ops::Range;
 
-use super::session::{Slot, Stage, Ticket};
-use crate::config::Extensions;
-use crate::context::Context;
-use crate::error::Fault;
-use crate::memory::{MsgBuf, Pool, View};
+use super::Server;
+use super::session::{Session, Slot, Stage};
+use crate::identity::SessionId;
+use crate::memory::View;
 use crate::session::Link;
-use crate::stats::DropReason;
-use crate::tx::TxQueue;
-use crate::wire::header::{Header, Kind, Marks};
+use crate::shared::Shared;
+use crate::wire::header::{Header, Kind, MAX_RUN, Marks, Status};
+use crate::wire::terms::Extensions;
 
-impl Context {
-    /// Answers with the `len` bytes that `fill` writes, if the request still waits for an answer.
-    #[inline(always)]
-    pub(super) fn answer_with(
-        &mut self,
-        ticket: Ticket,
-        marks: Marks,
-        len: usize,
-        fill: impl FnOnce(&mut [u8]),
-    ) {
-        let session = self.sessions.server(ticket.session);
-        let Some((link, slot)) = session.and_then(|session| session.awaiting(ticket.request))
-        else {
-            return;
-        };
-        if len <= link.terms.max_message as usize
-            && let Some(buffer) = &mut slot.preallocated
-            && buffer.resize(len).is_ok()
-        {
-            fill(buffer);
-            slot.stage = Stage::Responded;
-            slot.send_preallocated(marks, link, &mut self.tx, &self.pool);
-        } else if let Some(mut buffer) = self.response_buffer(ticket, len) {
-            fill(&mut buffer);
-            self.answer_buffer(ticket, marks, buffer);
-        }
+/// A session's list of what it owes keeps its allocation up to this length.
+const KEPT: usize = 8;
+/// The most answers that a session sends before the next has its turn.
+const TURN: u32 = 32;
+
+/// An answer that is yet to be made into packets.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Owed {
+    header: Header,
+    /// The packets of the response to send, or none if `header` is the whole packet.
+    packets: Range<u16>,
+}
+
+/// The sessions that owe answers, in the order of their turns. Those whose routes are full wait in
+/// the batch instead.
+#[derive(Default)]
+pub(super) struct Ready {
+    sessions: VecDeque<SessionId>,
+    /// The answers that the first of them sent in a turn that ran out of room, and that goes on.
+    turn_used: u32,
+}
+
+impl Server {
+    #[inline]
+    pub(crate) fn is_ready(&self) -> bool {
+        !self.ready.sessions.is_empty()
     }
 
-    /// A buffer for a response, or else the request is failed.
+    /// Gives the next session its turn to add packets to the batch, which has room.
     #[inline(never)]
-    fn response_buffer(&mut self, ticket: Ticket, len: usize) -> Option<MsgBuf> {
-        let limit = self.sessions.server(ticket.session)?.link.terms.max_message;
-        let buffer = match len <= limit as usize {
-            true => self.pool.alloc(len).or(Err(Fault::NoResponseMemory)),
-            false => Err(Fault::ResponseTooLarge),
-        };
-        buffer
-            .inspect_err(|&fault| self.answer_fault(ticket, fault))
-            .ok()
-    }
-
-    pub(super) fn answer_buffer(&mut self, ticket: Ticket, marks: Marks, response: MsgBuf) {
-        let session = self.sessions.server(ticket.session);
-        let Some((link, slot)) = session.and_then(|session| session.awaiting(ticket.request))
+    pub(crate) fn next_packets(&mut self, shared: &mut Shared) {
+        let Some(session) = self
+            .ready
+            .sessions
+            .pop_front()
+            .and_then(|id| self.sessions.by_id(id))
         else {
             return;
         };
-        if response.len() > link.terms.max_message as usize {
-            return self.answer_fault(ticket, Fault::ResponseTooLarge);
+        if shared.tx.wait_if_full(session.link.route, session.id) {
+            return;
         }
-        (slot.stage, slot.allocated) = (Stage::Responded, Some(response));
-        slot.send_response(0..1, slot.marks | marks, link, &mut self.tx, &self.pool);
+        for used in core::mem::take(&mut self.ready.turn_used)..TURN {
+            let Some(mut owed) = session.owed.pop_front() else {
+                break;
+            };
+            if !session.make_packets(&mut owed, shared) {
+                session.owed.push_front(owed);
+                self.ready.sessions.push_front(session.id);
+                self.ready.turn_used = used;
+                return;
+            }
+        }
+        if !session.owed.is_empty() {
+            self.ready.sessions.push_back(session.id);
+        } else if session.owed.capacity() > KEPT.max(session.slots.len()) {
+            session.owed.shrink_to(KEPT);
+        }
     }
 
-    #[cold]
-    pub(super) fn answer_fault(&mut self, ticket: Ticket, fault: Fault) {
-        let session = self.sessions.server(ticket.session);
-        if let Some((link, slot)) = session.and_then(|session| session.awaiting(ticket.request)) {
-            self.stats.faults += 1;
-            slot.stage = Stage::Failed(fault);
-            slot.send_fault(fault, link, &mut self.tx);
+    /// The route that a session waited for has room.
+    pub(crate) fn on_room(&mut self, id: SessionId) {
+        self.ready
+            .sessions
+            .extend(self.session(id).map(|session| session.id));
+    }
+}
+
+impl Session {
+    /// Whether it owes so much that its client must be ignoring its credits, or repeating itself.
+    #[inline]
+    pub(super) fn owes_too_much(&self) -> bool {
+        self.owed.len() > 2 * (self.link.terms.credits as usize + self.slots.len())
+    }
+
+    /// Sends a packet that has no data.
+    #[inline]
+    pub(super) fn send(&mut self, header: Header, ready: &mut Ready, shared: &mut Shared) {
+        self.send_or_owe(
+            Owed {
+                header,
+                packets: 0..0,
+            },
+            ready,
+            shared,
+        );
+    }
+
+    /// Tells the client how the request in slot `index` stands.
+    pub(super) fn send_status(
+        &mut self,
+        index: usize,
+        status: Status,
+        ready: &mut Ready,
+        shared: &mut Shared,
+    ) {
+        let slot = &mut self.slots[index];
+        slot.is_client_waiting |= status != Status::Reminder;
+        let header = slot
+            .header(Kind::Working, &self.link)
+            .with_size(status as u32);
+        self.send(header, ready, shared);
+    }
+
+    /// Sends a failed slot's error. An empty response is the nearest that a classic client has.
+    pub(super) fn send_error(&mut self, index: usize, ready: &mut Ready, shared: &mut Shared) {
+        let (slot, link) = (&self.slots[index], &self.link);
+        let header = match link.control {
+            true => slot.header(Kind::Error, link).with_size(slot.error_code),
+            false => slot
+                .header(Kind::Response, link)
+                .with_packet(slot.last.into()),
+        };
+        self.send(header, ready, shared);
+    }
+
+    /// Sends these `packets` of a slot's response, which has them.
+    #[inline]
+    pub(super) fn send_response(
+        &mut self,
+        index: usize,
+        packets: Range<u32>,
+        marks: Marks,
+        ready: &mut Ready,
+        shared: &mut Shared,
+    ) {
+        let header = self.slots[index].header(Kind::Response, &self.link);
+        let owed = Owed {
+            header: if self.link.control {
+                header.with_marks(marks)
+            } else {
+                header
+            },
+            packets: packets.start as u16..packets.end as u16,
+        };
+        self.send_or_owe(owed, ready, shared);
+    }
+
+    /// Sends the credit return `header` for one packet, and says that every packet below `cumulative`
+    /// has come.
+    ///
+    /// Where one may cover a run of packets, it is owed until the batch is filled, so that the run
+    /// can grow. A run ends at a quarter of the credits, so that losing it costs little.
+    #[inline]
+    pub(super) fn send_credit_return(
+        &mut self,
+        header: Header,
+        cumulative: u32,
+        ready: &mut Ready,
+        shared: &mut Shared,
+    ) {
+        if !self.link.has(Extensions::CUMULATIVE) {
+            let cumulative = if self.link.has(Extensions::SELECTIVE) {
+                cumulative
+            } else {
+                0
+            };
+            return self.send(header.with_acks(1, cumulative), ready, shared);
         }
+        if let Some(Owed { header: last, .. }) = self.owed.back_mut()
+            && last.with_size(0).with_packet(last.packet() + 1) == header
+            && header.packet() != 0
+            && last.acks().0 < self.link.terms.credits / 4
+        {
+            *last = header.with_acks(last.acks().0 + 1, cumulative);
+        } else {
+            let header = header.with_acks(1, cumulative);
+            self.owe(
+                Owed {
+                    header,
+                    packets: 0..0,
+                },
+                ready,
+            );
+        }
+    }
+
+    #[inline]
+    fn send_or_owe(&mut self, mut owed: Owed, ready: &mut Ready, shared: &mut Shared) {
+        if !self.owed.is_empty() || !self.make_packets(&mut owed, shared) {
+            self.owe(owed, ready);
+        }
+    }
+
+    #[inline(never)]
+    fn owe(&mut self, owed: Owed, ready: &mut Ready) {
+        if self.owed.is_empty() {
+            ready.sessions.push_back(self.id);
+        }
+        // The client has asked again for what has yet to be sent.
+        if !self
+            .owed
+            .iter()
+            .rev()
+            .take(MAX_RUN as usize)
+            .any(|other| *other == owed)
+        {
+            self.owed.push_back(owed);
+        }
+    }
+
+    /// Adds to the batch as much of `owed` as fits, and says whether that was all.
+    #[inline]
+    fn make_packets(&mut self, owed: &mut Owed, shared: &mut Shared) -> bool {
+        let header = owed.header;
+        if owed.packets.is_empty() {
+            return match header.kind() {
+                Ok(Kind::Response) => shared.tx.copy(&self.link, header, &[]),
+                _ => shared.tx.control(&self.link, header),
+            };
+        }
+        let slot = &mut self.slots[header.request().slot(self.slots.len())];
+        slot.request != header.request() || slot.make_response_packets(owed, &self.link, shared)
     }
 }
 
 impl Slot {
-    /// Queues the first packet of a response that has just been put in the preallocated buffer.
-    #[inline(always)]
-    fn send_preallocated(&mut self, marks: Marks, link: &Link, tx: &mut TxQueue, pool: &Pool) {
-        let marks = marks | self.marks;
-        match &self.preallocated {
-            Some(response) if response.len() < link.pack_below as usize => {
-                tx.copy(link, self.response_header(response, marks, link), response);
-            }
-            Some(response) if link.is_single(response.len()) => {
-                let header = self.response_header(response, marks, link);
-                (self.unsent, self.queued_in) = (1, tx.round);
-                // SAFETY: the slot holds the buffer just as it does for `send_response`.
-                unsafe { tx.whole(link, header, &View::of_buffer(response, pool)) };
-            }
-            _ => self.send_response(0..1, marks, link, tx, pool),
-        }
-    }
-
-    /// The header of the response's first packet.
-    #[inline(always)]
-    fn response_header(&self, response: &[u8], marks: Marks, link: &Link) -> Header {
-        let header = self.header(Kind::Response, link);
-        let header = header
+    fn make_response_packets(&mut self, owed: &mut Owed, link: &Link, shared: &mut Shared) -> bool {
+        let Some(response) = self.response() else {
+            return true;
+        };
+        let header = owed
+            .header
             .with_size(response.len() as u32)
             .with_packet(self.last.into());
-        if !marks.is_empty() && link.control {
-            header.with_marks(marks)
-        } else {
-            header
+        if link.is_short(response.len()) {
+            return shared.tx.copy(link, header, response);
         }
-    }
-
-    /// Queues these `packets` of the response, which has them.
-    pub(super) fn send_response(
-        &mut self,
-        packets: Range<u32>,
-        marks: Marks,
-        link: &Link,
-        tx: &mut TxQueue,
-        pool: &Pool,
-    ) {
-        let Some(response) = self.response() else {
-            return;
-        };
-        let header = self.response_header(response, marks, link);
-        if response.len() < link.pack_below as usize {
-            return tx.copy(link, header, response);
+        let message = (View::of_buffer(response), shared.pool.key(response));
+        let first = owed.packets.start;
+        let end = owed
+            .packets
+            .end
+            .min(first + shared.tx.room_for(link) as u16);
+        if first == end {
+            return false;
         }
-        let view = View::of_buffer(response, pool);
-        // The client may move on at the first copy, while a NIC still reads the second.
-        tx.needs_flush |= packets.start < u32::from(self.unsent);
-        self.unsent = self.unsent.max(packets.end as u16);
-        self.queued_in = tx.round;
-        for packet in packets {
-            let header = header.with_packet(u32::from(self.last) + packet);
-            // SAFETY: the caller has checked `packet`. The slot keeps the response until `release`,
-            // which looks at `queued_in` and follows the client's receipt, or `retire` and a flush.
-            unsafe { tx.data(link, header, &view, packet) };
+        if first < self.unsent {
+            shared.tx.flush_after_transmit();
         }
-    }
-
-    /// An empty response is the nearest that a classic client has to an error.
-    pub(super) fn send_fault(&self, fault: Fault, link: &Link, tx: &mut TxQueue) {
-        let header = match link.control {
-            true => self.header(Kind::Error, link).with_size(fault.code()),
-            false => self
-                .header(Kind::Response, link)
-                .with_packet(self.last.into()),
-        };
-        tx.copy(link, header, &[]);
-    }
-
-    /// Answers a `packet` of a request that is no longer arriving.
-    pub(super) fn answer_again(
-        &mut self,
-        packet: u32,
-        credit_return: Header,
-        link: &Link,
-        tx: &mut TxQueue,
-        pool: &Pool,
-    ) -> Result<(), DropReason> {
-        match self.stage {
-            Stage::Failed(fault) if link.control => self.send_fault(fault, link, tx),
-            _ if packet > u32::from(self.last) => return Err(DropReason::BadLength),
-            Stage::Done | Stage::Receiving => return Err(DropReason::Duplicate),
-            _ if packet < u32::from(self.last) && !link.has(Extensions::SELECTIVE) => {
-                tx.control(link, credit_return);
-            }
-            Stage::Handling if link.control => tx.control(link, self.header(Kind::Working, link)),
-            Stage::Handling => return Err(DropReason::Duplicate),
-            Stage::Responded => self.send_response(0..1, Marks::LATE, link, tx, pool),
-            Stage::Failed(fault) => self.send_fault(fault, link, tx),
+        debug_assert_eq!(self.stage, Stage::Responded);
+        self.unsent = self.unsent.max(end);
+        self.sent_in_round = shared.tx.round();
+        for packet in (first..end).map(u32::from) {
+            // SAFETY: the slot keeps the response until `release`, which looks at `sent_in_round`,
+            // and which quarantines a buffer that a NIC can read.
+            unsafe {
+                shared.tx.data(
+                    link,
+                    header.with_packet(u32::from(self.last) + packet),
+                    message,
+                    packet,
+                )
+            };
         }
-        Ok(())
+        owed.packets.start = end;
+        owed.packets.is_empty()
     }
 }

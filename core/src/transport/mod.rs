@@ -23,7 +23,7 @@ pub use packet::{MemoryKey, RxPacket, Segment, TxPacket};
 pub use route::{EthernetInfo, Offer, Path, Route, RouteError, RouteId, RoutingInfo, Source};
 pub use route_table::RouteTable;
 
-use crate::Instant;
+use crate::time::Instant;
 
 /// The transport number in a connect request. Peers must announce the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +51,7 @@ pub struct Properties {
     /// How many packets the receive queue is sure to hold. Sessions are admitted while their
     /// credits fit. `None` where no fixed queue is shared between the sessions.
     pub rx_capacity: Option<usize>,
-    /// After taking in this many packets, the endpoint sends what they drew before it goes on.
+    /// After taking in this many packets, the endpoint sends the answers to them before it goes on.
     /// Fewer keep both ends busy at once; more spread the cost of a `transmit`.
     pub tx_batch: usize,
 }
@@ -120,8 +120,9 @@ pub unsafe trait Transport {
 
     /// Sends packets in order, and returns how many from the front it took.
     ///
-    /// The rest are offered again on the next poll. A packet that can never be sent, or whose
-    /// own peer is not draining its queue, counts as taken, so that it holds up no other peer.
+    /// The rest are offered again, and no new packets are made meanwhile. A packet that can never
+    /// be sent counts as taken. If only one peer's queue is full, say so in
+    /// [`is_route_full`](Self::is_route_full), or that peer will hold up all the others.
     /// `packets` may be of any length.
     ///
     /// # Safety
@@ -130,6 +131,13 @@ pub unsafe trait Transport {
     /// segment is readable during the call. One with a key lies in the region registered under
     /// that key, which stays mapped until after a `flush`.
     unsafe fn transmit(&mut self, packets: &[TxPacket]) -> usize;
+
+    /// Asked right after [`transmit`](Self::transmit) has refused a packet on `route`: whether
+    /// other routes may still have room. The endpoint then sets this route's packets aside, offers
+    /// them again later, and goes on with the others.
+    fn is_route_full(&mut self, _route: RouteId) -> bool {
+        false
+    }
 
     /// Returns once the device can no longer read any segment passed so far (paper §4.2.2).
     ///
@@ -191,6 +199,9 @@ unsafe impl<T: Transport + ?Sized> Transport for Box<T> {
     unsafe fn transmit(&mut self, packets: &[TxPacket]) -> usize {
         // SAFETY: our caller's promises are the ones that the inner transport asks for.
         unsafe { (**self).transmit(packets) }
+    }
+    fn is_route_full(&mut self, route: RouteId) -> bool {
+        (**self).is_route_full(route)
     }
     fn flush(&mut self) {
         (**self).flush();

@@ -4,8 +4,6 @@ use static_assertions::const_assert_eq;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::stats::DropReason;
-
 /// The length of a header.
 pub(crate) const HEADER: usize = 14;
 /// What follows a classic credit return or request-for-response.
@@ -26,6 +24,64 @@ const MAGIC_BASE: u64 = 11;
 /// The low two bits of magics 13 to 15 are [`Marks`].
 const MAGIC_MARKED: u64 = 12;
 
+/// Why bytes are no packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Malformed {
+    Length,
+    Magic,
+}
+
+/// A request number. It is kept as the sequence word of its request's first packet, so that one
+/// comparison checks a header's number, kind, packet and magic, and so that it wraps by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RequestNum(u64);
+
+impl RequestNum {
+    /// The low 44 bits of `number`.
+    #[inline]
+    pub(crate) fn new(number: u64) -> Self {
+        Self(number << 20 | MAGIC_BASE)
+    }
+
+    /// The slot's next number, in a session of `slots` slots.
+    #[inline]
+    pub(crate) fn next(self, slots: usize) -> Self {
+        Self(self.0.wrapping_add((slots as u64) << 20))
+    }
+
+    /// The slot's previous number.
+    pub(crate) fn previous(self, slots: usize) -> Self {
+        Self(self.0.wrapping_sub((slots as u64) << 20))
+    }
+
+    /// The slot of this number, in a session of `slots` slots.
+    #[inline]
+    pub(crate) fn slot(self, slots: usize) -> usize {
+        (self.0 >> 20) as usize & slots.wrapping_sub(1)
+    }
+
+    /// Whether this lies in the half of all numbers that follows `other`.
+    pub(crate) fn is_after(self, other: Self) -> bool {
+        self.0.wrapping_sub(other.0).cast_signed() > 0
+    }
+
+    /// A value that differs between numbers, and is never zero.
+    pub(crate) fn to_bits(self) -> u64 {
+        self.0
+    }
+}
+
+/// What the size field of a [`Kind::Working`] packet says. Before version 2 it is always the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    /// The server has the whole request, and its handler has not answered yet.
+    Handling = 0,
+    /// The request must wait for memory. The server has kept none of it.
+    NoMemory = 1,
+    /// The server has news: the client should ask again, or release a call that is over.
+    Reminder = 2,
+}
+
 /// What a packet is. The first four are the paper's (§5.1); the rest are extensions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -37,7 +93,7 @@ pub(crate) enum Kind {
     Cancel = 4,
     /// The client has the whole response, so the server may free it.
     Release = 5,
-    /// The server has the whole request, and its handler has not answered yet.
+    /// The server has no answer to give now; the size field holds a [`Status`].
     Working = 6,
     /// The call failed; the size field holds the fault.
     Error = 7,
@@ -72,7 +128,8 @@ pub(crate) struct Header {
     /// From bit 0: request type (8), message size (24).
     message: u32,
     session: u16,
-    /// From bit 0: kind (2), packet number (14), request number (44), magic (4).
+    /// From bit 0: magic (4), kind (2), packet number (14), request number (44). On the wire the
+    /// magic comes last.
     sequence: u64,
 }
 
@@ -90,7 +147,7 @@ impl Header {
         Self {
             message: layout.message.get(),
             session: layout.session.get(),
-            sequence: layout.sequence.get(),
+            sequence: layout.sequence.get().rotate_left(4),
         }
     }
 
@@ -100,18 +157,18 @@ impl Header {
         let layout: &mut Layout = zerocopy::transmute_mut!(bytes);
         layout.message.set(self.message);
         layout.session.set(self.session);
-        layout.sequence.set(self.sequence);
+        layout.sequence.set(self.sequence.rotate_right(4));
     }
 
-    /// Packet 0 of a call, with a size of 0. `request` is below 2^44.
+    /// Packet 0 of a call, with a size of 0.
     #[inline]
-    pub(crate) fn new(kind: Kind, session: u16, request_type: u8, request: u64) -> Self {
+    pub(crate) fn new(kind: Kind, session: u16, request_type: u8, request: RequestNum) -> Self {
         let kind = kind as u64;
         let magic = if kind < 4 { MAGIC_BASE } else { MAGIC_CONTROL };
         Self {
             message: request_type.into(),
             session,
-            sequence: kind & 3 | request << 16 | magic << 60,
+            sequence: request.0 ^ (MAGIC_BASE ^ magic | (kind & 3) << 4),
         }
     }
 
@@ -121,7 +178,7 @@ impl Header {
         Self {
             message: (len as u32) << 8,
             session: 0,
-            sequence: MAGIC_BATCH << 60,
+            sequence: MAGIC_BATCH,
         }
     }
 
@@ -133,14 +190,14 @@ impl Header {
 
     #[inline]
     pub(crate) fn with_packet(mut self, packet: u32) -> Self {
-        let field = u64::from(packet & PACKET_MASK) << 2;
-        self.sequence = self.sequence & !0xfffc | field;
+        let field = u64::from(packet & PACKET_MASK) << 6;
+        self.sequence = self.sequence & !0xf_ffc0 | field;
         self
     }
 
     #[inline]
     fn with_magic(mut self, magic: u64) -> Self {
-        self.sequence = self.sequence & u64::MAX >> 4 | magic << 60;
+        self.sequence = self.sequence & !15 | magic;
         self
     }
 
@@ -172,18 +229,18 @@ impl Header {
 
     #[inline]
     fn magic(self) -> u64 {
-        self.sequence >> 60
+        self.sequence & 15
     }
 
     #[inline]
     fn packet_field(self) -> u32 {
-        (self.sequence as u32 >> 2) & PACKET_MASK
+        (self.sequence as u32 >> 6) & PACKET_MASK
     }
 
     /// What the packet is, unless its magic and kind mean nothing together.
     #[inline]
-    pub(crate) fn kind(self) -> Result<Kind, DropReason> {
-        Ok(match (self.magic(), self.sequence & 3) {
+    pub(crate) fn kind(self) -> Result<Kind, Malformed> {
+        Ok(match (self.magic(), self.sequence >> 4 & 3) {
             (MAGIC_BASE | MAGIC_DEADLINE, 0) => Kind::Request,
             (MAGIC_BASE, 1) => Kind::Rfr,
             (MAGIC_BASE | 13..=15, 2) => Kind::CreditReturn,
@@ -192,15 +249,24 @@ impl Header {
             (MAGIC_CONTROL, 1) => Kind::Release,
             (MAGIC_CONTROL, 2) => Kind::Working,
             (MAGIC_CONTROL, 3) => Kind::Error,
-            _ => return Err(DropReason::BadMagic),
+            _ => return Err(Malformed::Magic),
         })
     }
 
-    /// Whether this is packet 0 of `kind` in the base format: the common case, in one compare.
+    /// Whether this is packet 0 of `kind` for `request`, in the base format: the common case.
     #[inline]
-    pub(crate) fn is_plain_first(self, kind: Kind) -> bool {
-        // The rotation brings the magic next to the kind and the packet number.
-        self.sequence.rotate_left(4) & 0xf_ffff == MAGIC_BASE | (kind as u64) << 4
+    pub(crate) fn is_first(self, kind: Kind, request: RequestNum) -> bool {
+        self.sequence == Self::new(kind, 0, 0, request).sequence
+    }
+
+    /// The same packet in the base format, if all that it added was marks.
+    #[inline]
+    pub(crate) fn without_marks(self) -> Self {
+        if self.magic() > MAGIC_MARKED {
+            self.with_magic(MAGIC_BASE)
+        } else {
+            self
+        }
     }
 
     /// Whether a classic peer would understand it.
@@ -211,7 +277,7 @@ impl Header {
 
     #[inline]
     pub(crate) fn is_for_client(self) -> bool {
-        self.sequence & 2 != 0
+        self.sequence & 2 << 4 != 0
     }
 
     #[inline]
@@ -219,7 +285,7 @@ impl Header {
         // One bit for each kind (high two bits of the index) and magic (low four).
         const NOT_CONTROL: u64 = 0xffff & !(1 << MAGIC_CONTROL);
         const TABLE: u64 = NOT_CONTROL | NOT_CONTROL << 48;
-        TABLE >> (self.sequence.rotate_left(4) & 63) & 1 != 0
+        TABLE >> (self.sequence & 63) & 1 != 0
     }
 
     #[inline]
@@ -238,8 +304,8 @@ impl Header {
     }
 
     #[inline]
-    pub(crate) fn request(self) -> u64 {
-        self.sequence >> 16 & REQUEST_MASK
+    pub(crate) fn request(self) -> RequestNum {
+        RequestNum::new(self.sequence >> 20)
     }
 
     #[inline]
@@ -270,6 +336,13 @@ impl Header {
         })
     }
 
+    /// What a [`Kind::Working`] packet says.
+    pub(crate) fn status(self) -> Option<Status> {
+        [Status::Handling, Status::NoMemory, Status::Reminder]
+            .get(self.size() as usize)
+            .copied()
+    }
+
     /// The run and the cumulative count that [`with_acks`](Self::with_acks) stored.
     #[inline]
     pub(crate) fn acks(self) -> (u32, u32) {
@@ -288,11 +361,11 @@ pub(crate) enum Datagram<'a> {
 
 impl<'a> Datagram<'a> {
     #[inline]
-    pub(crate) fn parse(bytes: &'a [u8]) -> Result<Self, DropReason> {
-        let (header, rest) = Header::split(bytes).ok_or(DropReason::BadLength)?;
+    pub(crate) fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let (header, rest) = Header::split(bytes).ok_or(Malformed::Length)?;
         if header.magic() == MAGIC_BATCH {
             if header != Header::batch(rest.len()) || rest.is_empty() {
-                return Err(DropReason::BadLength);
+                return Err(Malformed::Length);
             }
             Ok(Self::Batch(rest))
         } else if header.carries_data() {
@@ -300,7 +373,7 @@ impl<'a> Datagram<'a> {
         } else if rest.is_empty() || rest.len() == PADDING.len() {
             Ok(Self::Single(header, &[]))
         } else {
-            Err(DropReason::BadLength)
+            Err(Malformed::Length)
         }
     }
 }
@@ -320,60 +393,4 @@ pub(crate) fn next_in_batch<'a>(batch: &mut &'a [u8]) -> Option<(Header, &'a [u8
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn bytes_of(header: Header) -> [u8; HEADER] {
-        let mut bytes = [0; HEADER];
-        header.write(&mut bytes);
-        bytes
-    }
-
-    #[test]
-    fn a_request_has_the_classic_bytes() {
-        let header = Header::new(Kind::Request, 0, 2, 8).with_size(32);
-        assert_eq!(
-            bytes_of(header),
-            [2, 0x20, 0, 0, 0, 0, 0, 0, 8, 0, 0, 0, 0, 0xb0]
-        );
-        assert!(header.is_plain_first(Kind::Request));
-    }
-
-    #[test]
-    fn fields_do_not_overlap_at_their_limits() {
-        let header = Header::new(Kind::Response, 0xfffe, 254, REQUEST_MASK)
-            .with_size(1 << 23)
-            .with_packet(PACKET_MASK + 3)
-            .with_marks(Marks::LATE)
-            .with_marks(Marks::CONGESTED);
-        assert_eq!(header.kind(), Ok(Kind::Response));
-        assert_eq!((header.session(), header.request_type()), (0xfffe, 254));
-        assert_eq!((header.request(), header.size()), (REQUEST_MASK, 1 << 23));
-        assert_eq!((header.packet(), header.marks()), (2, Marks::all()));
-    }
-
-    #[test]
-    fn time_left_rounds_down_by_under_a_fifth_of_a_percent() {
-        for micros in (0..40).flat_map(|bit| [(1u64 << bit) - 1, 1 << bit, (3 << bit) / 2]) {
-            let header = Header::new(Kind::Request, 1, 2, 3).with_time_left(micros * 1000);
-            let back = header.time_left().unwrap() / 1000;
-            assert!(
-                back <= micros && micros - back <= micros / 512,
-                "{micros}: {back}"
-            );
-            assert_eq!((header.kind(), header.packet()), (Ok(Kind::Request), 0));
-        }
-    }
-
-    #[test]
-    fn a_batch_must_state_its_length() {
-        let inner = Header::new(Kind::Cancel, 1, 2, 3);
-        let bytes = [&bytes_of(Header::batch(HEADER))[..], &bytes_of(inner), &[0]].concat();
-        assert_eq!(Datagram::parse(&bytes), Err(DropReason::BadLength));
-        let Ok(Datagram::Batch(mut batch)) = Datagram::parse(&bytes[..28]) else {
-            panic!("not a batch");
-        };
-        assert_eq!(next_in_batch(&mut batch), Some((inner, &[][..])));
-        assert!(batch.is_empty());
-    }
-}
+mod tests;

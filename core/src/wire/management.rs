@@ -8,9 +8,8 @@ use static_assertions::const_assert_eq;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
+use super::refusal::{REFUSALS, Refusal};
 use super::terms::{Terms, TermsBlock};
-use crate::error::Refusal;
-use crate::transport::Fabric;
 
 pub(crate) const CONNECT: u32 = 3;
 pub(crate) const CONNECT_REPLY: u32 = 4;
@@ -64,29 +63,15 @@ pub(crate) struct Packet {
 const_assert_eq!(size_of::<Packet>(), 392);
 const_assert_eq!(offset_of!(Packet, server), 204);
 
-/// Each refusal, its error number, and the nearest number that the C++ library knows.
-const REFUSALS: [(Refusal, u32, u32); 10] = [
-    (Refusal::ShuttingDown, 1, 1),
-    (Refusal::NoReceiveRoom, 2, 2),
-    (Refusal::OutOfMemory, 3, 3),
-    (Refusal::NoRoute, 4, 4),
-    (Refusal::NoSuchEndpoint, 5, 5),
-    (Refusal::WrongTransport, 6, 6),
-    (Refusal::Denied, 16, 1),
-    (Refusal::SessionLimit, 17, 2),
-    (Refusal::PendingConnects, 18, 2),
-    (Refusal::Mtu, 19, 4),
-];
-
 impl Packet {
     /// A connect request, without its addresses.
-    pub(crate) fn connect(token: u64, fabric: Fabric, session: u16, endpoint: u8) -> Self {
+    pub(crate) fn connect(token: u64, fabric: u32, session: u16, endpoint: u8) -> Self {
         let mut packet = Self::new_zeroed();
         packet.kind = CONNECT.into();
         packet.token = token.into();
-        packet.client.fabric = fabric.0.into();
+        packet.client.fabric = fabric.into();
         packet.client.session = session.into();
-        packet.server.fabric = fabric.0.into();
+        packet.server.fabric = fabric.into();
         packet.server.endpoint = endpoint;
         packet.server.session = NO_SESSION.into();
         packet

@@ -5,16 +5,56 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::header::{HEADER, REQUEST_MASK};
-use crate::config::{
-    Config, Extensions, MAX_CREDITS, MAX_MESSAGE, MAX_PACKET, MAX_SLOTS, MIN_PACKET,
-};
-use crate::error::Refusal;
-use crate::transport::{Fabric, Properties};
+use super::refusal::Refusal;
+
+/// The largest request or response: 8 MiB.
+pub const MAX_MESSAGE: usize = 8 << 20;
+/// With this much data in a packet, the largest message needs no more than 2^14 packet numbers.
+pub(crate) const MIN_PACKET_DATA: usize = 512;
+pub(crate) const MIN_PACKET: usize = MIN_PACKET_DATA + HEADER;
+pub(crate) const MAX_PACKET: usize = 65_507;
+pub(crate) const MAX_CREDITS: usize = 4096;
+/// Sets of slots are kept in one `u64`.
+pub(crate) const MAX_SLOTS: usize = 64;
+
+bitflags::bitflags! {
+    /// Additions to the paper's protocol. A session uses those that both of its ends allow.
+    ///
+    /// With none allowed, an endpoint speaks exactly the C++ library's protocol. With any, it
+    /// also agrees on MTU, credits, slots and message size, and starts at a random request number.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Extensions: u32 {
+        /// Error, cancel and "still working" packets, and deadlines that reach the handler.
+        const CONTROL = 1;
+        /// Failure detection between the two processes' managers.
+        const HEARTBEATS = 2;
+        /// Out-of-order receipt, selective and fast retransmission, and a timeout that follows
+        /// the round-trip time. Needs `CONTROL`.
+        const SELECTIVE = 4;
+        /// One credit return or request-for-response for a run of packets. Needs `SELECTIVE`.
+        const CUMULATIVE = 8;
+        /// ECN marks are echoed, if the client's congestion control uses them. Needs `CONTROL`.
+        const ECN = 16;
+        /// Small packets that are queued together share a datagram.
+        const PACKING = 32;
+    }
+}
+
+impl Extensions {
+    /// Leaves out each extension whose prerequisite is missing.
+    pub(crate) fn usable(mut self) -> Self {
+        if !self.contains(Self::CONTROL) {
+            self -= Self::SELECTIVE | Self::ECN;
+        }
+        if !self.contains(Self::SELECTIVE) {
+            self -= Self::CUMULATIVE;
+        }
+        self
+    }
+}
 
 /// The newest version of the extended protocol. Peers use the lower of their two.
-const VERSION: u16 = 1;
-const CLASSIC_SLOTS: u32 = 8;
-const CLASSIC_CREDITS: u32 = 32;
+pub(crate) const VERSION: u16 = 2;
 
 /// The settings of one session: a client's offer, or what both sides then use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,48 +72,6 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
-    /// The most that this endpoint can do on a path that carries `max_packet` bytes.
-    pub(crate) fn wanted(config: &Config, max_packet: usize, random: u64) -> Self {
-        Self {
-            version: VERSION,
-            extensions: config.extensions,
-            packet: max_packet.min(config.mtu) as u32,
-            credits: config.credits as u32,
-            slots: config.slots as u32,
-            max_message: config.max_message as u32,
-            first_request: random & REQUEST_MASK & !(MAX_SLOTS as u64 - 1),
-        }
-    }
-
-    /// The C++ library's fixed settings, where this endpoint's own allow them.
-    pub(crate) fn classic(
-        config: &Config,
-        transport: &Properties,
-        max_packet: usize,
-    ) -> Result<Self, Refusal> {
-        let packet = transport.classic_packet;
-        // Buffers have no room for the headers of smaller packets.
-        if !(MIN_PACKET..=max_packet.min(config.mtu)).contains(&packet) {
-            return Err(Refusal::Mtu);
-        }
-        // Its largest buffer holds a message together with all of its packets' headers.
-        let header = if transport.fabric == Fabric::VERBS {
-            16
-        } else {
-            56
-        };
-        let largest = MAX_MESSAGE - MAX_MESSAGE / (packet - HEADER) * header;
-        Ok(Self {
-            version: 0,
-            extensions: Extensions::empty(),
-            packet: packet as u32,
-            credits: CLASSIC_CREDITS.min(config.credits as u32),
-            slots: CLASSIC_SLOTS,
-            max_message: largest.min(config.max_message) as u32,
-            first_request: CLASSIC_SLOTS.into(),
-        })
-    }
-
     /// The lower of each setting, with the request numbers of `client`.
     pub(crate) fn agree(client: &Self, server: &Self) -> Result<Self, Refusal> {
         let packet = client.packet.min(server.packet);
@@ -146,21 +144,5 @@ impl TermsBlock {
             max_message: self.max_message.get().min(MAX_MESSAGE as u32),
             first_request: self.first_request.get() & REQUEST_MASK & !(MAX_SLOTS as u64 - 1),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_classic_limit_on_ethernet_is_the_cxx_one() {
-        let udp = Properties::new("udp", Fabric::UDP);
-        let terms = Terms::classic(&Config::default(), &udp, 1472).unwrap();
-        assert_eq!((terms.packet, terms.max_message), (982, 7_903_368));
-        assert_eq!(
-            Terms::classic(&Config::default(), &udp, 981),
-            Err(Refusal::Mtu)
-        );
     }
 }

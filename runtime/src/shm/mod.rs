@@ -235,6 +235,13 @@ unsafe impl Transport for Shm {
         taken
     }
 
+    /// An endpoint that asks this keeps the packets for as long as the peer takes. If it is never
+    /// asked, as behind a wrapper that does not pass it on, they are dropped in the end.
+    fn is_route_full(&mut self, route: RouteId) -> bool {
+        let outbound = self.table.peers[route.0 as usize].outbound.as_mut();
+        outbound.map(|outbound| outbound.forget_stall()).is_some()
+    }
+
     #[inline]
     fn receive(&mut self, packets: &mut [RxPacket]) -> usize {
         if !self.bell.is_silent() {

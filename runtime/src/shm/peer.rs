@@ -74,6 +74,11 @@ impl Outbound {
         tick - since < PATIENCE
     }
 
+    /// Starts the peer's time again, since its full ring is holding up nobody else.
+    pub fn forget_stall(&mut self) {
+        self.stall = None;
+    }
+
     fn nudge(&mut self, ticket: u64) {
         // A nudge always ends the parking, so one for each ticket is enough.
         if std::mem::replace(&mut self.nudged, ticket) != ticket {

@@ -1,8 +1,11 @@
 //! Async handlers.
 
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::pin::Pin;
 use std::rc::Rc;
 
-use erpc_net_core::{Context, Error, Fault, Instant, Message, MsgBuf, Reply, SessionId};
+use erpc_net_core::{Context, Error, Fault, Instant, Message, MsgBuf, Reply, Responder, SessionId};
 
 use super::scheduler::{Scheduler, TaskRef};
 use crate::call::{into_buffer, refill};
@@ -11,7 +14,55 @@ use crate::call::{into_buffer, refill};
 /// request. That is faster than the pool.
 const RECYCLE_UP_TO: usize = 128;
 
-pub(super) type Answer = Result<MsgBuf, Fault>;
+type Answer = Result<MsgBuf, Fault>;
+type Unstarted = (Responder, Pin<Box<dyn Future<Output = ()>>>);
+
+/// The state of an endpoint's async handlers.
+pub(super) struct Handlers {
+    /// What the handler that has just ended left. Nothing, if it panicked.
+    answer: Cell<Option<Answer>>,
+    /// Whether that is a fault from before any user code saw the request.
+    is_refusal: Cell<bool>,
+    /// How many more may be waiting.
+    room: Cell<usize>,
+    /// Requests that found no room, and whose classic clients would not understand a refusal.
+    unstarted: RefCell<VecDeque<Unstarted>>,
+}
+
+impl Handlers {
+    pub(super) fn new(limit: usize) -> Self {
+        Self {
+            answer: Cell::new(None),
+            is_refusal: Cell::new(false),
+            room: Cell::new(limit),
+            unstarted: RefCell::default(),
+        }
+    }
+
+    pub(super) fn note_refusal(&self) {
+        self.is_refusal.set(true);
+    }
+
+    pub(super) fn clear(&self) {
+        self.unstarted.take();
+    }
+
+    #[inline]
+    fn take_answer(&self) -> Answer {
+        self.answer.take().unwrap_or(Err(Fault::Panicked))
+    }
+
+    #[cold]
+    fn hold(&self, cx: &mut Context, request: Unstarted) {
+        let mut unstarted = self.unstarted.take();
+        if unstarted.len() == unstarted.capacity() {
+            unstarted.retain(|(responder, _)| cx.is_awaited(responder));
+            unstarted.reserve(unstarted.len());
+        }
+        unstarted.push_back(request);
+        self.unstarted.replace(unstarted);
+    }
+}
 
 /// Where an async handler's request came from, and how long its caller will wait.
 #[derive(Clone, Copy, Debug)]
@@ -43,43 +94,48 @@ impl Scheduler {
         let shared = Rc::new((handler, self.clone()));
         let mut spare = None;
         move |request, mut reply| {
-            if self.handler_room.get() == 0 {
-                return reply.fail(Fault::Busy);
+            let has_room = self.handlers.room.get() != 0;
+            if !has_room && reply.can_refuse() {
+                return reply.refuse(Fault::Busy);
             }
             let refilled = spare.take_if(|buffer| refill(buffer, &request));
             let Some(request) = refilled.or_else(|| request.keep(reply.context()).ok()) else {
-                return reply.fail(Fault::NoRequestMemory);
+                return reply.postpone();
             };
             let caller = Caller {
                 session: reply.session(),
                 deadline: reply.deadline(),
             };
             let shared = shared.clone();
-            let task = self.occupy(async move {
+            let future = async move {
                 let (handler, scheduler) = &*shared;
                 let answer = handler(request, caller).await.and_then(|response| {
                     into_buffer(response).or_else(|bytes| scheduler.copy_response(bytes.as_ref()))
                 });
-                scheduler.answer.set(Some(answer));
-            });
+                scheduler.handlers.answer.set(Some(answer));
+            };
+            if !has_room {
+                let (responder, cx) = reply.defer();
+                return self.handlers.hold(cx, (responder, Box::pin(future)));
+            }
+            let task = self.occupy(future);
             if self.poll(reply.context(), task).is_pending() {
-                self.handler_room.update(|room| room - 1);
+                self.handlers.room.update(|room| room - 1);
                 return self.task(task).responder.set(Some(reply.defer().0));
             }
-            match self.take_answer() {
-                Ok(response) if response.capacity() <= RECYCLE_UP_TO => {
+            match self.handlers.take_answer() {
+                Ok(response)
+                    if response.capacity() <= RECYCLE_UP_TO
+                        && !reply.context().config().clear_buffers =>
+                {
                     reply.send(&response);
                     spare = Some(response);
                 }
                 Ok(response) => reply.send_buf(response),
+                Err(fault) if self.handlers.is_refusal.take() => reply.refuse(fault),
                 Err(fault) => reply.fail(fault),
             }
         }
-    }
-
-    #[inline]
-    fn take_answer(&self) -> Answer {
-        self.answer.take().unwrap_or(Err(Fault::Panicked))
     }
 
     fn copy_response(&self, bytes: &[u8]) -> Answer {
@@ -97,10 +153,20 @@ impl Scheduler {
         let Some(responder) = self.task(task).responder.take() else {
             return;
         };
-        self.handler_room.update(|room| room + 1);
-        match self.take_answer() {
+        match self.handlers.take_answer() {
             Ok(response) => cx.respond_buf(responder, response),
+            Err(fault) if self.handlers.is_refusal.take() => responder.refuse(fault),
             Err(fault) => responder.fail(fault),
+        }
+        // Its room goes to the next request that is still awaited, if there is one.
+        let next = || self.handlers.unstarted.borrow_mut().pop_front();
+        match std::iter::from_fn(next).find(|(responder, _)| cx.is_awaited(responder)) {
+            Some((responder, future)) => {
+                let task = self.occupy(future);
+                self.task(task).responder.set(Some(responder));
+                self.wake(task);
+            }
+            None => self.handlers.room.update(|room| room + 1),
         }
     }
 }

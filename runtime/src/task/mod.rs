@@ -88,6 +88,16 @@ impl Executor {
     }
 }
 
+/// For layers that decode a request inside an async handler.
+#[doc(hidden)]
+impl Executor {
+    /// Marks the fault that the running handler is about to return, with no await in between, as one
+    /// from before any user code saw the request.
+    pub fn note_refusal(&self) {
+        self.0.handlers.note_refusal();
+    }
+}
+
 impl fmt::Debug for Executor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Executor").finish_non_exhaustive()

@@ -17,7 +17,7 @@ use std::task::{self, Poll, Wake, Waker};
 use erpc_net_core::{Context, Error, MsgBuf, Responder};
 
 use super::cell::SpareCells;
-use super::handler::Answer;
+use super::handler::Handlers;
 use super::storage::Storage;
 use super::timer::Timers;
 use crate::TscClock;
@@ -76,10 +76,7 @@ pub(crate) struct Scheduler {
     /// Swapped with the list in `woken`, so that neither is allocated again.
     spare: Cell<Vec<usize>>,
     closed: Cell<bool>,
-    /// What the handler that has just ended left. Nothing, if it panicked.
-    pub(super) answer: Cell<Option<Answer>>,
-    /// How many more async handlers may be waiting.
-    pub(super) handler_room: Cell<usize>,
+    pub(super) handlers: Handlers,
     pub(super) cells: SpareCells,
     pub(crate) timers: Timers,
     pub(super) clock: TscClock,
@@ -98,8 +95,7 @@ impl Scheduler {
             }),
             spare: Cell::default(),
             closed: Cell::new(false),
-            answer: Cell::new(None),
-            handler_room: Cell::new(max_handlers),
+            handlers: Handlers::new(max_handlers),
             cells: SpareCells::default(),
             timers: Timers::new(),
             clock: TscClock::new(),
@@ -249,6 +245,7 @@ impl Scheduler {
             task.storage.clear();
             task.responder.take();
         }
+        self.handlers.clear();
         self.timers.fire(None);
         self.cells.clear();
     }

@@ -15,10 +15,11 @@ enum Field<'a> {
     Count(&'a mut usize),
     Size(&'a mut usize),
     Time(&'a mut Duration),
+    Switch(&'a mut bool),
 }
 
-fn fields(config: &mut Config) -> [(&'static str, Field<'_>); 19] {
-    use Field::{Count, Size, Time};
+fn fields(config: &mut Config) -> [(&'static str, Field<'_>); 22] {
+    use Field::{Count, Size, Switch, Time};
     [
         ("credits", Count(&mut config.credits)),
         ("slots", Count(&mut config.slots)),
@@ -37,6 +38,9 @@ fn fields(config: &mut Config) -> [(&'static str, Field<'_>); 19] {
             "preallocated_response",
             Size(&mut config.preallocated_response),
         ),
+        ("memory_retention", Time(&mut config.memory_retention)),
+        ("clear_buffers", Switch(&mut config.clear_buffers)),
+        ("load_shedding", Switch(&mut config.load_shedding)),
         ("packing_limit", Size(&mut config.packing_limit)),
         ("call_timeout", Time(&mut config.call_timeout)),
         ("connect_timeout", Time(&mut config.connect_timeout)),
@@ -67,6 +71,7 @@ fn assign(config: &mut Config, key: &str, value: &str) -> Result<()> {
                 Some((_, Field::Count(field))) => *field = units::count(value)?,
                 Some((_, Field::Size(field))) => *field = units::size(value)?,
                 Some((_, Field::Time(field))) => *field = units::duration(value)?,
+                Some((_, Field::Switch(field))) => *field = setting::parse(value)?,
                 None => bail!(
                     "unknown; the settings are {known}, tx_batch, congestion, extensions and optimizations"
                 ),
@@ -150,6 +155,9 @@ mod tests {
             ),
             ("extensions=-packing;extensions=all,-PACKING", |config| {
                 config.extensions = Extensions::all() - Extensions::PACKING;
+            }),
+            ("load_shedding=off;load-shedding=no", |config| {
+                config.load_shedding = false
             }),
             ("cc=none;congestion=off", |config| config.congestion = None),
         ];

@@ -188,6 +188,10 @@ pub mod management {
     pub const DISCONNECT: u8 = 5;
     /// Of a heartbeat.
     pub const HEARTBEAT: u8 = 16;
+    /// Of the answer to a heartbeat.
+    pub const GONE: u8 = 17;
+    /// Of the answer to a probe.
+    pub const PROBE_REPLY: u8 = 19;
     /// The session's token.
     pub const TOKEN: Range<usize> = 8..16;
     /// The client's session number.

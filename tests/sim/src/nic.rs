@@ -280,6 +280,10 @@ unsafe impl Transport for SimTransport {
         packets.len()
     }
 
+    fn is_route_full(&mut self, route: RouteId) -> bool {
+        self.is_peer_full(route)
+    }
+
     fn flush(&mut self) {
         self.nic.borrow_mut().read(self.cpu.time(), u64::MAX);
     }

@@ -10,7 +10,7 @@ use erpc_net_core::{
     MemoryRegion, MemorySource, Platform, Refusal,
 };
 use erpc_net_protocol_tests::wire::{FULL, Kind};
-use erpc_net_protocol_tests::{ECHO, HOLD, Pair, SIZED, ms, pattern, us};
+use erpc_net_protocol_tests::{ECHO, Pair, SIZED, ms, pattern, us};
 use erpc_net_sim::{Fate, HostConfig, Pause};
 
 use crate::scripted::{Scripted, loopback};
@@ -212,13 +212,13 @@ fn sessions_are_admitted_while_their_credits_fit_the_receive_queue() {
     }
 }
 
-/// Eight requests that each announce 8 MiB, and then stall for good.
-fn stall_eight(server: Config) -> Pair {
+/// Requests that each announce 8 MiB, and then stall for good.
+fn stall(requests: u64, server: Config) -> Pair {
     let mut pair = Pair::between(Config::default(), server);
     pair.echo(8);
     let request = pair.last(Kind::REQUEST);
     pair.reconnect();
-    for step in 1..=8 {
+    for step in 1..=requests {
         let first = request.clone().later(step).part(0, MAX_MESSAGE, &[0; FULL]);
         pair.inject(SERVER, erpc_net_sim::Plane::Data, first.encode());
     }
@@ -235,27 +235,24 @@ fn stalled_huge_requests_stay_within_either_budget_and_are_evicted() {
         .into_iter()
         .zip(["reassembly_memory", "message_memory"])
     {
-        let mut pair = stall_eight(config);
+        let mut pair = stall(8, config);
         let stats = pair.server().stats();
         assert!(stats.reassembly_memory == 16 << 20 && stats.message_memory <= 17 << 20);
-        assert_eq!(pair.packets(Kind::ERROR).len(), 6);
         pair.echo(32);
-        let refused = pair.ask(HOLD, &pattern(0, 1 << 20)).unwrap_err();
-        assert!(!refused.may_have_run);
-        assert_names(
-            refused.error,
-            Error::Remote(Fault::NoRequestMemory),
-            setting,
-        );
-        pair.run(ms(3000));
-        pair.echo(1 << 20);
+        // It waits until the two that have memory are evicted, and then has its session's turn.
+        let waiting = pair.call_within(ms(20_000), SIZED, &[0; 1 << 20]);
+        pair.run(ms(2000));
+        assert!(!waiting.is_done() && pair.packets(Kind::ERROR).is_empty());
+        assert!(pair.finish_within(ms(1000), &waiting).is_ok());
+        assert_eq!(pair.packets(Kind::ERROR).len(), 2);
+        assert!(Fault::NoRequestMemory.to_string().contains(setting));
         close_and_check(&mut pair);
     }
 }
 
 #[test]
 fn stalled_requests_also_make_way_for_responses() {
-    let mut pair = stall_eight(with(|config| config.message_memory = 17 << 20));
+    let mut pair = stall(2, with(|config| config.message_memory = 17 << 20));
     pair.run(ms(3000));
     // It may take one failure to set off the eviction.
     _ = pair.ask(SIZED, &sized(1 << 20));

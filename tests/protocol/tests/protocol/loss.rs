@@ -201,8 +201,9 @@ fn closing_a_session_whose_packets_filled_the_transmit_queue_frees_the_queue() {
     pair.world.set_tx_refusal(CLIENT, 1.0);
     pair.call(ECHO, &pattern(0, 1 << 20));
     pair.run(us(100));
-    assert!(pair.client().stats().drops.get(DropReason::TxFull) > 0);
+    assert_eq!(pair.client().stats().drops.total(), 0);
     close_and_check(&mut pair);
+    assert!(pair.client().stats().drops.get(DropReason::UnknownSession) > 0);
     pair.world.set_tx_refusal(CLIENT, 0.0);
     pair.reconnect();
     pair.echo(32);

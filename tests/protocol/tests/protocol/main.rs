@@ -1,5 +1,6 @@
 //! The protocol's promises, on a virtual clock.
 
+mod back_pressure;
 mod calls;
 mod capture;
 mod extensions;
@@ -7,7 +8,10 @@ mod failures;
 mod hostile;
 mod limits;
 mod loss;
+mod memory;
+mod overload;
 mod ownership;
+mod panics;
 mod scripted;
 mod seeded;
 mod sessions;

@@ -1,20 +1,34 @@
 //! Threads for handlers that would hold up an endpoint (paper §3.2).
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+mod queue;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use std::{io, thread};
+use std::{fmt, io, thread};
 
-use crossbeam_channel::{Receiver, Sender, TryRecvError};
-use erpc_net_core::{Clock, ConfigError, Fault, Message, MsgBuf, Reply, Responder};
+use erpc_net_core::{ConfigError, Message, Reply};
 
+use self::queue::{Handler, Queue};
+use crate::NexusConfig;
 use crate::affinity::{allowed_cores, pin_to_core, restrict_to};
 use crate::nexus::invalid;
 use crate::wake::lock;
-use crate::{NexusConfig, TscClock};
 
-type Handler = Arc<dyn Fn(MsgBuf, Responder) + Send + Sync>;
-type Job = (Handler, MsgBuf, Responder);
+/// The right to add to the queue. The queue closes when this is dropped.
+struct Feeder(Arc<Queue>);
+
+impl Drop for Feeder {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+impl fmt::Debug for Feeder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Feeder").finish_non_exhaustive()
+    }
+}
 
 /// The threads end by themselves once nothing can queue more work, so that dropping a nexus never
 /// waits for a handler.
@@ -26,7 +40,9 @@ pub(crate) struct Workers {
     cores: Vec<usize>,
     pins: Vec<usize>,
     spin: Duration,
-    queue: Mutex<Option<Sender<Job>>>,
+    /// How many handlers have been registered.
+    handlers: AtomicUsize,
+    queue: Mutex<Option<Arc<Feeder>>>,
 }
 
 impl Workers {
@@ -44,11 +60,12 @@ impl Workers {
             cores: allowed_cores().unwrap_or_default(),
             pins: config.worker_cores.clone(),
             spin: config.worker_spin,
+            handlers: AtomicUsize::new(0),
             queue: Mutex::new(None),
         })
     }
 
-    fn start(&self) -> io::Result<Sender<Job>> {
+    fn start(&self) -> io::Result<Arc<Feeder>> {
         if self.count == 0 {
             return Err(invalid(ConfigError::new(
                 "workers",
@@ -59,9 +76,9 @@ impl Workers {
         if let Some(queue) = &*queue {
             return Ok(queue.clone());
         }
-        let (sender, jobs) = crossbeam_channel::bounded(self.capacity);
+        let feeder = Feeder(Arc::new(Queue::new(self.count, self.capacity)));
         for index in 0..self.count {
-            let (jobs, cores) = (jobs.clone(), self.cores.clone());
+            let (jobs, cores) = (feeder.0.clone(), self.cores.clone());
             let (pin, spin) = (self.pins.iter().cycle().nth(index).copied(), self.spin);
             let (placed, placement) = crossbeam_channel::bounded(1);
             let thread = thread::Builder::new().name(format!("erpc-worker-{index}"));
@@ -69,7 +86,7 @@ impl Workers {
                 // A polling thread started it, whose pin it must not share. Failing that, it works.
                 let _ = restrict_to(&cores);
                 let _ = placed.send(pin.map_or(Ok(()), pin_to_core));
-                work(&jobs, spin);
+                jobs.work(spin);
             })?;
             if let Ok(Err(error)) = placement.recv() {
                 return Err(io::Error::new(
@@ -78,7 +95,7 @@ impl Workers {
                 ));
             }
         }
-        Ok(queue.insert(sender).clone())
+        Ok(queue.insert(Arc::new(feeder)).clone())
     }
 
     /// An ordinary handler that passes its requests to `handler` on a worker.
@@ -86,41 +103,13 @@ impl Workers {
         &self,
         handler: Handler,
     ) -> io::Result<impl FnMut(Message<'_>, Reply<'_>) + use<>> {
-        let queue = self.start()?;
-        Ok(move |request: Message<'_>, mut reply: Reply<'_>| {
-            let Ok(request) = request.keep(reply.context()) else {
-                return reply.fail(Fault::NoRequestMemory);
-            };
-            if let Err(refused) = queue.try_send((handler.clone(), request, reply.defer().0)) {
-                refused.into_inner().2.fail(Fault::Busy);
-            }
-        })
-    }
-}
-
-/// `None` once no more can come.
-fn next_job(jobs: &Receiver<Job>, spin: Duration, clock: &TscClock) -> Option<Job> {
-    let end = clock.now() + spin;
-    while clock.now() < end {
-        match jobs.try_recv() {
-            Err(TryRecvError::Empty) => std::hint::spin_loop(),
-            job => return job.ok(),
-        }
-    }
-    jobs.recv().ok()
-}
-
-fn work(jobs: &Receiver<Job>, spin: Duration) {
-    let clock = TscClock::new();
-    while let Some((handler, request, responder)) = next_job(jobs, spin, &clock) {
-        if responder
-            .deadline()
-            .is_some_and(|deadline| deadline <= clock.now())
-        {
-            responder.fail(Fault::Abandoned);
-        } else {
-            // Unwinding drops the responder, which tells the caller.
-            let _ = catch_unwind(AssertUnwindSafe(|| handler(request, responder)));
-        }
+        let feeder = self.start()?;
+        let number = self.handlers.fetch_add(1, Ordering::Relaxed);
+        Ok(
+            move |request: Message<'_>, mut reply: Reply<'_>| match request.keep(reply.context()) {
+                Ok(request) => feeder.0.push((number, &handler), request, reply),
+                Err(_) => reply.postpone(),
+            },
+        )
     }
 }

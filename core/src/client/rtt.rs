@@ -1,14 +1,14 @@
 //! A session's round-trip estimates, and the timeouts that follow from them.
 
-use crate::Instant;
 use crate::config::Timeouts;
+use crate::time::Instant;
 
 /// A base RTT is forgotten after one to two of these, so that a longer route is noticed.
 const BASE_WINDOW: u64 = 10_000_000_000;
 
 /// All times are in nanoseconds.
 #[derive(Debug)]
-pub(crate) struct Rtt {
+pub(super) struct Rtt {
     /// When the last sample was taken. A batch of packets gives one sample.
     sampled: Instant,
     /// 0 before the first sample.
@@ -18,15 +18,15 @@ pub(crate) struct Rtt {
     least: [u64; 2],
     window_end: Instant,
     /// The wait before a single packet is sent again.
-    pub(crate) timeout: u64,
+    pub(super) timeout: u64,
     /// The wait before a tail-loss probe.
-    pub(crate) probe: u64,
+    pub(super) probe: u64,
     /// Whether the two waits follow the samples. Go-back-N keeps the paper's fixed timeout.
     adaptive: bool,
 }
 
 impl Rtt {
-    pub(crate) fn new(timeouts: &Timeouts, adaptive: bool) -> Self {
+    pub(super) fn new(timeouts: &Timeouts, adaptive: bool) -> Self {
         Self {
             sampled: Instant::NEVER,
             smoothed: 0,
@@ -41,7 +41,7 @@ impl Rtt {
 
     /// Says whether the base RTT may have changed.
     #[inline]
-    pub(crate) fn sample(&mut self, now: Instant, rtt: u64, timeouts: &Timeouts) -> bool {
+    pub(super) fn sample(&mut self, now: Instant, rtt: u64, timeouts: &Timeouts) -> bool {
         now != self.sampled && self.update(now, rtt.max(1), timeouts)
     }
 
@@ -71,17 +71,17 @@ impl Rtt {
 
     /// Keeps a backed-off `wait` until the next sample. Otherwise a path slower than the timeout
     /// would have every packet sent twice, and never give one.
-    pub(crate) fn back_off(&mut self, wait: u64) {
+    pub(super) fn back_off(&mut self, wait: u64) {
         if self.adaptive {
             self.timeout = self.timeout.max(wait);
         }
     }
 
-    pub(crate) fn smoothed(&self) -> Option<u64> {
+    pub(super) fn smoothed(&self) -> Option<u64> {
         (self.smoothed != 0).then_some(self.smoothed)
     }
 
-    pub(crate) fn base(&self) -> Option<u64> {
+    pub(super) fn base(&self) -> Option<u64> {
         Some(self.least[0].min(self.least[1])).filter(|&least| least != u64::MAX)
     }
 }

@@ -1,0 +1,121 @@
+//! The part of a poll that most polls skip: timers, queued requests, failed calls and events.
+
+use super::Endpoint;
+use crate::session::Event;
+use crate::time::Clock;
+use crate::timers::Owner;
+use crate::transport::Transport;
+
+/// The period of slow-path work, in nanoseconds.
+const TICK: u64 = 1_000_000;
+/// The most timers that one poll looks at.
+const TIMERS_PER_POLL: u32 = 256;
+
+impl<T: Transport> Endpoint<T> {
+    #[inline(always)]
+    pub(super) fn needs_upkeep(&self) -> bool {
+        let (shared, now) = (&self.cx.shared, self.cx.now());
+        now >= self.next_tick
+            || now >= shared.timers.next_due()
+            || now >= shared.tx.next_retry()
+            || self.has_urgent_upkeep()
+    }
+
+    #[inline(always)]
+    pub(super) fn has_urgent_upkeep(&self) -> bool {
+        let cx = &*self.cx;
+        cx.server.has_mail()
+            || cx.client.has_reports()
+            || cx.server.has_work()
+            || cx.shared.quarantine.is_urgent()
+            || cx.sessions.event_count() != 0
+            || !self.deferred.is_empty()
+    }
+
+    /// Follows a `receive` that took in `count` datagrams.
+    #[inline(never)]
+    pub(super) fn upkeep(&mut self, count: usize, clock: &impl Clock) {
+        let cx = &mut *self.cx;
+        if cx.server.has_mail() {
+            cx.server.read_mail(&mut cx.shared);
+        }
+        if cx.server.has_work() {
+            cx.server.time_deferred_calls(cx.now());
+            if cx.server.has_queued() {
+                self.datapath.run_queued(cx, count, clock);
+            }
+        }
+        if cx.now() >= cx.shared.tx.next_retry() {
+            self.datapath.retry_full_routes(cx);
+        }
+        if cx.now() >= cx.shared.timers.next_due() {
+            self.fire_timers(count);
+        }
+        if !self.deferred.is_empty() {
+            self.take_deferred(count == 0);
+        }
+        let is_tick = self.cx.now() >= self.next_tick;
+        if is_tick {
+            self.tick();
+        }
+        self.datapath.send(&mut self.cx, clock);
+        if is_tick || self.cx.shared.quarantine.is_urgent() || self.cx.sessions.event_count() != 0 {
+            self.finish_endings();
+        }
+    }
+
+    fn fire_timers(&mut self, last_count: usize) {
+        let cx = &mut *self.cx;
+        let (is_behind, mut budget) = (self.datapath.is_behind(cx, last_count), TIMERS_PER_POLL);
+        while let Some(owner) = cx.shared.timers.pop(cx.shared.now, &mut budget) {
+            match owner {
+                Owner::Call(index) => {
+                    let action = cx.client.on_call_timer(index, is_behind, &mut cx.shared);
+                    cx.act(action);
+                }
+                Owner::Pace(number) => cx.client.on_pace_timer(number),
+                Owner::Server(number) => cx.server.on_timer(number, &mut cx.shared),
+                Owner::Memory => cx.shared.on_memory_timer(),
+            }
+        }
+    }
+
+    #[cold]
+    fn tick(&mut self) {
+        let cx = &mut *self.cx;
+        self.next_tick = cx.now().plus(TICK);
+        if let Err(error) = self.datapath.transport.maintain(cx.now()) {
+            cx.shared.stats.transport_errors += 1;
+            cx.sessions.emit(Event::TransportError(error));
+        }
+        cx.server.share_memory(&mut cx.shared);
+        if cx.shared.pool.needs_sync() {
+            self.datapath.sync_memory(cx);
+        }
+        cx.sessions.retry_handshakes();
+        self.advance_handshakes();
+    }
+
+    /// Gives back what failed calls and closed sessions held, once nothing points at it any more
+    /// (paper appendix B), and delivers events. What the callbacks add waits for the next round.
+    #[cold]
+    pub(super) fn finish_endings(&mut self) {
+        let cx = &mut *self.cx;
+        let events = cx.sessions.event_count();
+        if !cx.shared.quarantine.is_empty() {
+            self.datapath.flush(cx);
+        }
+        cx.advance(cx.now());
+        while let Some((call, error)) = cx.shared.quarantine.take_call() {
+            cx.shared.stats.failed_calls += 1;
+            cx.complete(call, &[], Some(&mut Err(error)));
+            self.datapath.check(cx);
+        }
+        for _ in 0..events {
+            if let (Some(event), Some(listener)) = (cx.sessions.next_event(), &mut self.listener) {
+                listener(cx, event);
+                self.datapath.check(cx);
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! A limit on the calls that one handler has deferred, found from how long they take.
+//!
+//! A handler that defers its answer queues for something that we cannot see, such as a back end or
+//! a lock. By Little's law, the latency of its next call is the number that it has in progress times
+//! the interval between its answers. Only calls that state a deadline are counted or refused, and
+//! only after such calls have been slowed down and have missed their deadlines.
+
+use crate::time::Instant;
+
+/// So many slow answers in a row show a standing queue, as in CoDel, and not a few slow calls.
+const STANDING: u32 = 4;
+/// The limit is lifted when it has refused nothing for this long.
+const LIFT_AFTER: u64 = 1_000_000_000;
+
+/// A deferred call that is being timed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Trial {
+    started: Instant,
+    /// The time that it had left then.
+    budget: u64,
+    /// The calls that were in progress then, with itself.
+    running: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limiter {
+    running: u32,
+    /// The latency without a queue.
+    base: u64,
+    /// The interval between answers while there is a queue.
+    interval: u64,
+    /// Below this many calls in progress, answers have been quick.
+    quick_below: u32,
+    slow_in_a_row: u32,
+    limits_until: Instant,
+}
+
+impl Limiter {
+    pub(crate) const NEW: Self = Self {
+        running: 0,
+        base: u64::MAX,
+        interval: 0,
+        quick_below: 1,
+        slow_in_a_row: 0,
+        limits_until: Instant(0),
+    };
+
+    /// Whether a call with `left` of its time is likely to be answered within it.
+    ///
+    /// A session that has had no call admitted for long may use more of that time, so that it gets
+    /// in ahead of sessions that retry at once.
+    pub(crate) fn admits(&mut self, now: Instant, left: u64, since_last_admitted: u64) -> bool {
+        if now >= self.limits_until || self.running < self.quick_below {
+            return true;
+        }
+        let slack = left.saturating_sub(self.base);
+        let bonus = (since_last_admitted / 64).min(slack / 4);
+        let latency = self.interval.saturating_mul(u64::from(self.running) + 1);
+        let admits = latency <= self.base.min(left) + slack / 8 * 5 + bonus;
+        if !admits {
+            self.limits_until = now.plus(LIFT_AFTER);
+        }
+        admits
+    }
+
+    pub(crate) fn start(&mut self, now: Instant, budget: u64) -> Trial {
+        self.running += 1;
+        Trial {
+            started: now,
+            budget,
+            running: self.running,
+        }
+    }
+
+    pub(crate) fn finish(&mut self, now: Instant, trial: Trial) {
+        self.running -= 1;
+        let latency = now.since(trial.started).min(u64::MAX >> 8);
+        if trial.running == 1 && latency / 2 > self.base {
+            // It ran alone and was slow all the same, so the handler has changed.
+            self.base = latency;
+            self.limits_until = now;
+        }
+        self.base = self.base.min(latency);
+        let interval = latency / u64::from(trial.running);
+        let is_limiting = now < self.limits_until;
+        self.interval = if is_limiting {
+            (3 * self.interval + interval) / 4
+        } else {
+            interval
+        };
+
+        let is_quick = latency <= self.base + trial.budget.saturating_sub(self.base) / 4;
+        self.quick_below = match is_quick {
+            true => self.quick_below.max(trial.running + 1),
+            false => self.quick_below.min(trial.running - 1).max(1),
+        };
+        let is_slow = !is_quick && latency > self.base + self.base / 2;
+        self.slow_in_a_row = if is_slow {
+            self.slow_in_a_row.saturating_add(1)
+        } else {
+            0
+        };
+        if self.slow_in_a_row >= STANDING && latency > trial.budget {
+            self.limits_until = now.plus(LIFT_AFTER);
+        }
+    }
+}

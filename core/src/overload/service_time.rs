@@ -1,0 +1,48 @@
+//! How long a handler takes.
+
+/// The least time is taken over the last one to two windows of this many runs.
+const WINDOW: u64 = 8;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct ServiceTime {
+    mean: u64,
+    deviation: u64,
+    /// In this window and in the one before.
+    least: [u64; 2],
+    runs: u64,
+}
+
+impl ServiceTime {
+    pub(super) fn record(&mut self, took: u64) {
+        let took = took.min(u64::MAX >> 24);
+        if self.runs == 0 {
+            self.mean = took;
+            self.least = [took; 2];
+        } else if self.runs.is_multiple_of(WINDOW) {
+            self.least = [took, self.least[0]];
+        }
+        self.least[0] = self.least[0].min(took);
+        self.deviation = (7 * self.deviation + self.mean.abs_diff(took)) / 8;
+        self.mean = (7 * self.mean + took) / 8;
+        self.runs += 1;
+    }
+
+    /// A time that the next run is unlikely to beat. One run alone shows nothing: it may have been
+    /// the one that warmed the handler up.
+    pub(super) fn least(&self) -> u64 {
+        if self.runs < 2 {
+            0
+        } else {
+            self.least[0].min(self.least[1])
+        }
+    }
+
+    pub(super) fn mean(&self) -> u64 {
+        self.mean
+    }
+
+    /// A time that the next run is unlikely to exceed.
+    pub(super) fn most(&self) -> u64 {
+        self.mean + 3 * self.deviation
+    }
+}

@@ -1,0 +1,128 @@
+//! Running handlers.
+
+use alloc::boxed::Box;
+
+use super::Datapath;
+use crate::config::Optimizations;
+use crate::context::Context;
+use crate::memory::Message;
+use crate::overload::Turn;
+use crate::reply::Reply;
+use crate::server::{BEHIND, Request, SHORT_REQUEST};
+use crate::time::Clock;
+use crate::transport::Transport;
+use crate::wire::fault::Fault;
+
+/// Reading ahead stops after this many nanoseconds or bursts, so that a flood cannot keep the
+/// handlers from running.
+const READ_AHEAD: (u64, usize) = (1_000_000, 256);
+/// The longest that one poll goes on starting queued handlers, in nanoseconds.
+const MAX_SLICE: u64 = 10_000_000;
+
+pub(crate) type Handler = Box<dyn FnMut(Message<'_>, Reply<'_>)>;
+
+impl<T: Transport> Datapath<T> {
+    pub(crate) fn register(&mut self, request_type: u8, handler: Handler) {
+        self.handlers[usize::from(request_type)] = Some(handler);
+    }
+
+    #[inline(always)]
+    pub(super) fn run_handler(&mut self, cx: &mut Context, request: Request, message: Message<'_>) {
+        let reply = Reply::new(cx, request.ticket, request.deadline);
+        match &mut self.handlers[usize::from(request.request_type)] {
+            Some(handler) => handler(message, reply),
+            None => reply.refuse(Fault::UnknownType),
+        }
+        self.check(cx);
+    }
+
+    /// Runs, queues or sheds a request whose bytes are `data`, or else in its slot.
+    #[inline(never)]
+    pub(super) fn admit(
+        &mut self,
+        cx: &mut Context,
+        request: Request,
+        data: Option<&[u8]>,
+        clock: &impl Clock,
+    ) {
+        if let Some(turn) = cx.server.admit(request, data, &mut cx.shared) {
+            self.run_turn(cx, request, data, turn, clock);
+        }
+        if data.is_none() {
+            cx.server.acknowledge(request.ticket, &mut cx.shared);
+            if cx.server.needs_memory() {
+                cx.server.share_memory(&mut cx.shared);
+            }
+        }
+    }
+
+    /// Runs a handler, and times it.
+    #[inline]
+    fn run_turn(
+        &mut self,
+        cx: &mut Context,
+        request: Request,
+        data: Option<&[u8]>,
+        turn: Turn,
+        clock: &impl Clock,
+    ) {
+        let (started, mut short) = (cx.now(), [0; SHORT_REQUEST]);
+        let bytes = data.map_or_else(|| cx.server.take_request(request.ticket, &mut short), Err);
+        if cx.config().clear_buffers {
+            cx.server.clear_response(request.ticket);
+        }
+        let may_lend = cx
+            .config()
+            .optimizations
+            .contains(Optimizations::ZERO_COPY_REQUESTS);
+        // If the memory source panics, this fails the call.
+        let mut reply = Reply::new(cx, request.ticket, request.deadline);
+        let bytes = bytes.or_else(|lent| {
+            if may_lend {
+                Err(lent)
+            } else {
+                reply.context().alloc_copy(lent).or(Err(lent))
+            }
+        });
+        core::mem::forget(reply);
+        match bytes {
+            Err(lent) => self.run_handler(cx, request, Message::borrowed(lent)),
+            Ok(buffer) => {
+                let mut buffer = Some(buffer);
+                self.run_handler(cx, request, Message::owned(&mut buffer));
+                buffer.into_iter().for_each(|buffer| cx.free(buffer));
+            }
+        }
+        cx.advance(clock.now());
+        cx.server.handler_returned(turn, started, cx.now());
+    }
+
+    /// Reads what else has arrived, so that the queue has it all to choose from, and then runs queued
+    /// handlers for a while. An endpoint that is seldom polled may take as long as it was left alone.
+    pub(crate) fn run_queued(
+        &mut self,
+        cx: &mut Context,
+        mut last_count: usize,
+        clock: &impl Clock,
+    ) {
+        let gap = if last_count == 0 {
+            cx.now().since(cx.shared.before)
+        } else {
+            core::mem::take(&mut self.neglected)
+        };
+        let slice = gap.clamp(BEHIND, MAX_SLICE);
+        let end = cx.now().plus(READ_AHEAD.0);
+        for _ in 0..READ_AHEAD.1 {
+            if last_count == 0 || cx.now() >= end {
+                break;
+            }
+            last_count = self.receive(cx, clock);
+        }
+        let end = cx.now().plus(slice);
+        while cx.now() < end
+            && let Some((request, turn)) = cx.server.next_queued(&mut cx.shared)
+        {
+            self.run_turn(cx, request, None, turn, clock);
+        }
+    }
+}
