@@ -22,6 +22,11 @@ use crate::time::{Instant, nanos};
 use crate::transport::Properties;
 use crate::wire::header::Marks;
 
+/// A step of the clock, in nanoseconds, that is too small to matter to a deadline.
+const NEGLIGIBLE_STEP: u64 = 20_000;
+/// After a step of this length, requests may have piled up.
+const LONG_STEP: u64 = 1_000_000;
+
 /// What an application can do with an endpoint: everything but poll it.
 ///
 /// An [`Endpoint`](crate::Endpoint) derefs to its context, and lends it to handlers and
@@ -264,10 +269,24 @@ impl Context {
     /// Takes in a reading of the clock.
     #[inline(always)]
     pub(crate) fn advance(&mut self, now: Instant) {
-        let before = self.shared.now;
-        self.shared.before = before;
-        self.shared.now = before.max(now);
-        self.client.start_deadlines(self.shared.now.0 - before.0);
+        let step = now.0.wrapping_sub(self.shared.now.0);
+        self.shared.before = core::mem::replace(&mut self.shared.now, now);
+        if step > NEGLIGIBLE_STEP {
+            self.clock_jumped();
+        }
+        self.client.clock_was_read();
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn clock_jumped(&mut self) {
+        let shared = &mut self.shared;
+        shared.now = shared.now.max(shared.before);
+        let step = shared.now.since(shared.before);
+        if step > LONG_STEP {
+            shared.long_step = (shared.now, step);
+        }
+        self.client.postpone_new_calls(step);
     }
 
     /// Runs the continuation of a call that has ended. Its outcome is the `response`, unless there

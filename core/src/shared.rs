@@ -15,6 +15,8 @@ pub(crate) struct Shared {
     pub(crate) now: Instant,
     /// The reading before that.
     pub(crate) before: Instant,
+    /// When the clock last moved by over a millisecond between two readings, and by how much.
+    pub(crate) long_step: (Instant, u64),
     pub(crate) tx: TxBatch,
     pub(crate) timers: Timers,
     pub(crate) pool: Pool,
@@ -32,6 +34,7 @@ impl Shared {
         Self {
             now: Instant::default(),
             before: Instant::default(),
+            long_step: (Instant::default(), 0),
             tx: TxBatch::new(),
             memory_timer: timers.create(Owner::Memory),
             next_sweep: Instant::NEVER,

@@ -111,3 +111,29 @@ fn dropping_a_server_fails_the_calls_of_its_waiting_handlers() {
     drop(server);
     assert!(rig.run(call).unwrap_err().may_have_run);
 }
+
+#[test]
+fn a_session_that_calls_and_cancels_cannot_take_all_the_room() {
+    let mut rig = Rig::with(|builder| builder.max_async_handlers(64));
+    rig.rpc
+        .register_async(OWN, async |request, _| {
+            if request.is_empty() {
+                std::future::pending::<()>().await;
+            }
+            Ok(request)
+        })
+        .unwrap();
+    let impatient = rig.rpc.connect(rig.nexus.local_addr(), 0).unwrap();
+    for _ in 0..100 {
+        let before = rig.rpc.stats().requests;
+        let call = rig.rpc.call(impatient, OWN, "", |_, _, _| {}).unwrap();
+        run_until(&mut rig.rpc, |cx| cx.stats().requests > before);
+        rig.rpc.cancel(call);
+    }
+    assert!(rig.rpc.stats().shed > 0);
+    let session = rig.session.clone();
+    assert_eq!(
+        &rig.run(session.call(OWN, "patient")).unwrap()[..],
+        b"patient"
+    );
+}

@@ -19,8 +19,6 @@ use crate::timers::{Owner, Timer};
 
 /// The index of no call.
 pub(super) const NO_CALL: u32 = u32::MAX;
-/// A step of the clock that is too small to matter to a deadline.
-const NEGLIGIBLE: u64 = 20_000;
 
 /// Names a pending call, so that it can be cancelled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -292,18 +290,13 @@ impl<C> Calls<C> {
         self.records.get_mut(index as usize)
     }
 
-    /// Called when the clock has moved by `step`. A call made since the last reading was given a
-    /// deadline from that reading, however old, so its time starts only now.
-    #[inline]
-    pub(super) fn start_deadlines(&mut self, step: u64) {
-        let fresh = mem::replace(&mut self.fresh, NO_CALL);
-        if step > NEGLIGIBLE {
-            self.postpone(fresh, step);
-        }
+    #[inline(always)]
+    pub(super) fn forget_fresh(&mut self) {
+        self.fresh = NO_CALL;
     }
 
-    #[cold]
-    fn postpone(&mut self, mut index: u32, step: u64) {
+    pub(super) fn postpone_fresh(&mut self, step: u64) {
+        let mut index = self.fresh;
         while let Some(call) = self.get_mut(index) {
             call.deadline = call.deadline.plus(step);
             call.entered = call.entered.plus(step);

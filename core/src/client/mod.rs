@@ -245,10 +245,15 @@ impl<C> Client<C> {
         self.calls.completed()
     }
 
-    /// Called when the clock has been read, and has moved by `step`.
-    #[inline]
-    pub(crate) fn start_deadlines(&mut self, step: u64) {
-        self.calls.start_deadlines(step);
+    /// A call made since the clock was last read has a deadline from that reading, however old. If
+    /// the clock has now moved by a large `step`, this makes its time start only now.
+    pub(crate) fn postpone_new_calls(&mut self, step: u64) {
+        self.calls.postpone_fresh(step);
+    }
+
+    #[inline(always)]
+    pub(crate) fn clock_was_read(&mut self) {
+        self.calls.forget_fresh();
     }
 
     /// Whether some call's deadline waits for a reading of the clock.

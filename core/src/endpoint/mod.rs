@@ -4,7 +4,6 @@ mod notices;
 mod upkeep;
 
 use alloc::boxed::Box;
-use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::ops::{Deref, DerefMut};
 
@@ -40,7 +39,7 @@ pub struct Endpoint<T: Transport> {
     listener: Option<Listener>,
     gate: Option<Gate>,
     /// Notices that must not overtake the packets in the receive queue.
-    deferred: VecDeque<Deferred>,
+    deferred: Vec<Deferred>,
     next_tick: Instant,
 }
 
@@ -54,7 +53,7 @@ impl<T: Transport> Endpoint<T> {
             cx,
             listener: None,
             gate: None,
-            deferred: VecDeque::new(),
+            deferred: Vec::new(),
             next_tick: Instant::default(),
         })
     }

@@ -29,16 +29,22 @@ impl<T: Transport> Endpoint<T> {
             _ => return self.act_on(notice),
         };
         let until = (cx.shared.stats.rx_packets + LONGEST_QUEUE, time);
-        self.deferred.push_back(Deferred { notice, until });
+        self.deferred.push(Deferred { notice, until });
     }
 
     /// Acts on the deferred notices that no packet is ahead of: all, if the queue `is_drained`.
     pub(super) fn take_deferred(&mut self, is_drained: bool) {
         let (packets, now) = (self.cx.shared.stats.rx_packets, self.cx.now());
-        let is_due = |deferred: &mut Deferred| {
+        let is_due = |deferred: &Deferred| {
             is_drained || packets >= deferred.until.0 || now >= deferred.until.1
         };
-        while let Some(deferred) = self.deferred.pop_front_if(is_due) {
+        // One at a time, since ending a session drops its controller, which may panic.
+        while let Some(deferred) = self
+            .deferred
+            .iter()
+            .rposition(is_due)
+            .map(|index| self.deferred.remove(index))
+        {
             self.act_on(deferred.notice);
         }
     }

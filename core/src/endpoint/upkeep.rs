@@ -39,21 +39,21 @@ impl<T: Transport> Endpoint<T> {
         if cx.server.has_mail() {
             cx.server.read_mail(&mut cx.shared);
         }
-        if cx.server.has_work() {
-            cx.server.time_deferred_calls(cx.now());
-            if cx.server.has_queued() {
-                self.datapath.run_queued(cx, count, clock);
-            }
+        cx.server.time_deferred_calls(cx.now());
+        // The queue should have all the requests to choose from, and notices must follow packets.
+        if cx.server.has_queued() || !self.deferred.is_empty() {
+            let is_drained = self.datapath.read_ahead(cx, count, clock);
+            self.take_deferred(is_drained);
+            self.datapath.run_queued(&mut self.cx, clock);
         }
+        let cx = &mut *self.cx;
         if cx.now() >= cx.shared.tx.next_retry() {
             self.datapath.retry_full_routes(cx);
         }
         if cx.now() >= cx.shared.timers.next_due() {
             self.fire_timers(count);
         }
-        if !self.deferred.is_empty() {
-            self.take_deferred(count == 0);
-        }
+
         let is_tick = self.cx.now() >= self.next_tick;
         if is_tick {
             self.tick();
@@ -89,6 +89,7 @@ impl<T: Transport> Endpoint<T> {
             cx.sessions.emit(Event::TransportError(error));
         }
         cx.server.share_memory(&mut cx.shared);
+        cx.server.mailbox().set_room(cx.shared.pool.room());
         if cx.shared.pool.needs_sync() {
             self.datapath.sync_memory(cx);
         }

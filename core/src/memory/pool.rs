@@ -148,9 +148,15 @@ impl Pool {
         self.regions[tag.region as usize].key
     }
 
-    /// Whether a buffer of `len` bytes would fit the budget if nothing else were held.
-    pub(crate) fn could_hold(&self, len: usize) -> bool {
-        least_size(class_of(len)) <= self.budget
+    /// What would be left of the budget if a buffer of `len` bytes were all that it held.
+    pub(crate) fn spare_beside(&self, len: usize) -> Option<usize> {
+        self.budget.checked_sub(least_size(class_of(len)))
+    }
+
+    /// The part of the budget that is free, or in regions that could be given up.
+    pub(crate) fn room(&self) -> usize {
+        let unused = self.regions.iter().filter(|region| region.is_unused());
+        self.budget - self.reserved + unused.map(|region| region.bytes.len()).sum::<usize>()
     }
 
     /// Whether over a quarter of the budget is taken.

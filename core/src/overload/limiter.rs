@@ -9,7 +9,7 @@ use crate::time::Instant;
 
 /// So many slow answers in a row show a standing queue, as in CoDel, and not a few slow calls.
 const STANDING: u32 = 4;
-/// The limit is lifted when it has refused nothing for this long.
+/// The limit is lifted when it has refused nothing, or no answer has renewed it, for this long.
 const LIFT_AFTER: u64 = 1_000_000_000;
 
 /// A deferred call that is being timed.
@@ -32,6 +32,8 @@ pub(crate) struct Limiter {
     /// Below this many calls in progress, answers have been quick.
     quick_below: u32,
     slow_in_a_row: u32,
+    /// Whether a call has been refused since the last one was answered.
+    has_refused: bool,
     limits_until: Instant,
 }
 
@@ -42,6 +44,7 @@ impl Limiter {
         interval: 0,
         quick_below: 1,
         slow_in_a_row: 0,
+        has_refused: false,
         limits_until: Instant(0),
     };
 
@@ -57,9 +60,7 @@ impl Limiter {
         let bonus = (since_last_admitted / 64).min(slack / 4);
         let latency = self.interval.saturating_mul(u64::from(self.running) + 1);
         let admits = latency <= self.base.min(left) + slack / 8 * 5 + bonus;
-        if !admits {
-            self.limits_until = now.plus(LIFT_AFTER);
-        }
+        self.has_refused |= !admits;
         admits
     }
 
@@ -100,7 +101,8 @@ impl Limiter {
         } else {
             0
         };
-        if self.slow_in_a_row >= STANDING && latency > trial.budget {
+        let is_needed = core::mem::take(&mut self.has_refused) && is_limiting;
+        if is_needed || (self.slow_in_a_row >= STANDING && latency > trial.budget) {
             self.limits_until = now.plus(LIFT_AFTER);
         }
     }

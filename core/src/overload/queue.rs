@@ -204,7 +204,7 @@ impl<T> RequestQueue<T> {
         // The last request has nothing to make way for, so it needs no margin.
         let needed = match (request.arrival.may_shed, self.len) {
             (false, _) => 0,
-            (true, 0) => self.handlers[request.arrival.handler].least(),
+            (true, 0) => self.handlers[request.arrival.handler].least(now),
             (true, _) => self.time_needed(now, &request),
         };
         if request
@@ -238,7 +238,7 @@ impl<T> RequestQueue<T> {
     /// Notes that a handler has returned.
     pub fn finish(&mut self, now: Instant, Turn { request, started }: Turn) {
         let took = now.since(started);
-        self.handlers[request.arrival.handler].record(took);
+        self.handlers[request.arrival.handler].record(now, took);
         if self.len != 0 {
             self.charge(
                 request.arrival.session,
@@ -296,7 +296,7 @@ impl<T> RequestQueue<T> {
             arrival,
             budget: arrival.deadline.map_or(0, |deadline| deadline.since(now)),
             cost: Work {
-                least: time.least(),
+                least: time.least(now),
                 mean: time.mean().max(MIN_CHARGE),
             },
         }
@@ -306,13 +306,13 @@ impl<T> RequestQueue<T> {
     fn time_needed(&self, now: Instant, request: &Request) -> u64 {
         let time = &self.handlers[request.arrival.handler];
         if now >= self.cautious_until {
-            return time.least();
+            return time.least(now);
         }
         let likely = (time.most() + request.budget / 16).min(request.budget / 2);
-        let with_margin = request.arrival.unseen_wait + likely.max(time.least());
+        let with_margin = request.arrival.unseen_wait + likely.max(time.least(now));
         with_margin
             .min(request.budget - request.budget / 8)
-            .max(time.least())
+            .max(time.least(now))
     }
 
     /// The overload goes on, so a margin that is being left stays.

@@ -1,5 +1,9 @@
 //! How long a handler takes.
 
+use crate::time::Instant;
+
+/// Times that are older than this, and than a few runs, say nothing of the next run.
+const STALE: u64 = 1_000_000_000;
 /// The least time is taken over the last one to two windows of this many runs.
 const WINDOW: u64 = 8;
 
@@ -10,10 +14,12 @@ pub(super) struct ServiceTime {
     /// In this window and in the one before.
     least: [u64; 2],
     runs: u64,
+    last_run: Instant,
 }
 
 impl ServiceTime {
-    pub(super) fn record(&mut self, took: u64) {
+    pub(super) fn record(&mut self, now: Instant, took: u64) {
+        self.last_run = now;
         let took = took.min(u64::MAX >> 24);
         if self.runs == 0 {
             self.mean = took;
@@ -28,9 +34,10 @@ impl ServiceTime {
     }
 
     /// A time that the next run is unlikely to beat. One run alone shows nothing: it may have been
-    /// the one that warmed the handler up.
-    pub(super) fn least(&self) -> u64 {
-        if self.runs < 2 {
+    /// the one that warmed the handler up. Nor do old ones: a handler whose requests are all shed must
+    /// get to run again.
+    pub(super) fn least(&self, now: Instant) -> u64 {
+        if self.runs < 2 || now.since(self.last_run) > STALE + 2 * self.mean {
             0
         } else {
             self.least[0].min(self.least[1])

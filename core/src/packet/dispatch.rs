@@ -94,31 +94,32 @@ impl<T: Transport> Datapath<T> {
             }
         }
         cx.advance(clock.now());
-        cx.server.handler_returned(turn, started, cx.now());
+        cx.server.handler_returned(turn, started, &cx.shared);
     }
 
-    /// Reads what else has arrived, so that the queue has it all to choose from, and then runs queued
-    /// handlers for a while. An endpoint that is seldom polled may take as long as it was left alone.
-    pub(crate) fn run_queued(
+    /// Goes on receiving after a burst of `count` datagrams, and says whether nothing is left.
+    pub(crate) fn read_ahead(
         &mut self,
         cx: &mut Context,
-        mut last_count: usize,
+        mut count: usize,
         clock: &impl Clock,
-    ) {
-        let gap = if last_count == 0 {
-            cx.now().since(cx.shared.before)
-        } else {
-            core::mem::take(&mut self.neglected)
-        };
-        let slice = gap.clamp(BEHIND, MAX_SLICE);
+    ) -> bool {
         let end = cx.now().plus(READ_AHEAD.0);
         for _ in 0..READ_AHEAD.1 {
-            if last_count == 0 || cx.now() >= end {
+            if count == 0 || cx.now() >= end {
                 break;
             }
-            last_count = self.receive(cx, clock);
+            count = self.receive(cx, clock);
         }
-        let end = cx.now().plus(slice);
+        count == 0
+    }
+
+    /// Runs queued handlers for a while. An endpoint that is seldom polled may take as long as it
+    /// was left alone.
+    pub(crate) fn run_queued(&mut self, cx: &mut Context, clock: &impl Clock) {
+        let end = cx
+            .now()
+            .plus(core::mem::take(&mut cx.shared.long_step.1).clamp(BEHIND, MAX_SLICE));
         while cx.now() < end
             && let Some((request, turn)) = cx.server.next_queued(&mut cx.shared)
         {

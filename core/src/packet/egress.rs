@@ -94,7 +94,11 @@ impl<T: Transport> Datapath<T> {
     pub(crate) fn flush(&mut self, cx: &mut Context) {
         self.check(cx);
         let shared = &mut cx.shared;
-        shared.tx.detach();
+        // This also leaves the batch pointing into no buffer.
+        if !shared.tx.is_empty() {
+            // SAFETY: the context is this transport's, so its routes and keys are too.
+            unsafe { shared.tx.transmit(&mut self.transport, shared.now) };
+        }
         shared
             .quarantine
             .flush(&mut self.transport, &mut shared.pool);

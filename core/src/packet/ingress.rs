@@ -14,8 +14,6 @@ use crate::wire::header::{Datagram, Header, Marks, next_in_batch};
 
 /// A packet that may have waited this many nanoseconds in a host gives no congestion signal.
 const LATE: u64 = 20_000;
-/// An endpoint that has not been polled for this long, and was not asleep, has fallen behind.
-const NEGLECTED: u64 = 1_000_000;
 
 impl<T: Transport> Datapath<T> {
     /// Receives one burst of datagrams, acts on it and sends the answers. Returns its length.
@@ -73,8 +71,7 @@ impl<T: Transport> Datapath<T> {
             if self.slept == arrived_after {
                 // The first of these packets woke the endpoint.
                 cx.server.packets_received(cx.now(), cx.now());
-            } else if cx.now().since(cx.shared.before) > NEGLECTED {
-                self.neglected = cx.now().since(cx.shared.before);
+            } else if cx.shared.long_step.0 > arrived_after {
                 cx.server.fell_behind();
             }
         }

@@ -37,8 +37,6 @@ pub(crate) struct Datapath<T> {
     drained: Instant,
     /// What `drained` was when the endpoint last went to sleep.
     slept: Instant,
-    /// For how many nanoseconds the endpoint had not been polled, when that was last long.
-    neglected: u64,
     rx: [RxPacket; BURST],
 }
 
@@ -58,7 +56,7 @@ impl<T: Transport> Datapath<T> {
             holds_rx: false,
             drained: Instant::default(),
             slept: Instant::default(),
-            neglected: 0,
+
             rx: [RxPacket::EMPTY; BURST],
         }
     }

@@ -23,6 +23,8 @@ use crate::wire::header::{Marks, Status};
 pub(crate) const BEHIND: u64 = 100_000;
 /// Requests are timed until this many in a row have not had to queue.
 const CALM_AFTER: u8 = 64;
+/// Copies of queued requests leave one part in this many of the memory budget to responses.
+const LEFT_BY_QUEUE: usize = 2;
 /// A queued request of up to this size needs no buffer of its own.
 pub(crate) const SHORT_REQUEST: usize = 128;
 
@@ -191,7 +193,7 @@ impl Server {
                 Some(kept) => kept.resize(data.len()).map(|()| kept),
                 None => shared
                     .pool
-                    .alloc(data.len())
+                    .alloc_leaving(data.len(), shared.pool.budget() / LEFT_BY_QUEUE)
                     .map(|buffer| slot.buffer.insert(buffer)),
             };
             slot.stage = Stage::Handling;
@@ -298,10 +300,14 @@ impl Server {
 
     /// Notes that the handler of this turn, which began at `started`, has returned.
     #[inline]
-    pub(crate) fn handler_returned(&mut self, turn: Turn, started: Instant, now: Instant) {
+    pub(crate) fn handler_returned(&mut self, turn: Turn, started: Instant, shared: &Shared) {
+        let now = shared.now;
         self.admission.queue.finish(now, turn);
         if now.since(started) > BEHIND {
             self.admission.busy_until = now;
+            if now.since(started) > shared.timeouts.path / 10 {
+                self.reassembly.resumed = now;
+            }
             self.fell_behind();
         }
     }

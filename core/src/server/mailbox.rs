@@ -64,7 +64,8 @@ pub(crate) struct Mailbox {
     /// The size of the responses in the stack, which an endpoint that is not being polled must
     /// bound too.
     bytes: AtomicUsize,
-    budget: usize,
+    /// The room in the budget, when the endpoint last looked. A lone response need not fit it.
+    room: AtomicUsize,
     waker: Option<Waker>,
     panicking: fn() -> bool,
 }
@@ -74,7 +75,7 @@ impl Mailbox {
         Self {
             newest: AtomicPtr::default(),
             bytes: AtomicUsize::new(0),
-            budget,
+            room: AtomicUsize::new(budget),
             waker,
             panicking,
         }
@@ -96,11 +97,14 @@ impl Mailbox {
         !self.newest.load(Ordering::SeqCst).is_null()
     }
 
+    pub(crate) fn set_room(&self, room: usize) {
+        self.room.store(room, Ordering::Relaxed);
+    }
+
     pub(super) fn post(&self, mut answer: Answer) {
+        let (room, added) = (self.room.load(Ordering::Relaxed), answer.bytes());
         let fits = |bytes: usize| {
-            bytes
-                .checked_add(answer.bytes())
-                .filter(|&bytes| bytes <= self.budget)
+            (bytes == 0 || added == 0 || bytes + added <= room).then_some(bytes + added)
         };
         if self
             .bytes

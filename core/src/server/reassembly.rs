@@ -19,6 +19,8 @@ const SPARES: usize = 64;
 const LEFT_FOR_RESPONSES: usize = 64;
 /// A request may go before one that is waiting if it is smaller by this factor.
 const OVERTAKES: u32 = 16;
+/// The most waiting requests that are tried in vain at one time.
+const PASSED_OVER: usize = 16;
 
 /// A request that is still arriving. Its buffer is its slot's.
 #[derive(Default)]
@@ -40,6 +42,8 @@ pub(super) struct Reassembly {
     head_size: u32,
     /// Requests that had stopped arriving when they were last looked at.
     stalled: Vec<Ticket>,
+    /// When a handler last returned that had held up every request for long. That is no stall.
+    pub(super) resumed: Instant,
     #[expect(
         clippy::vec_box,
         reason = "slots hold these boxed, and they are for reuse"
@@ -51,12 +55,12 @@ impl Reassembly {
     /// Whether a request of `size` bytes would fit if no other held memory.
     pub(super) fn could_hold(size: u32, shared: &Shared) -> bool {
         (size as usize).next_power_of_two() <= shared.config.reassembly_memory
-            && shared.pool.could_hold(size as usize)
+            && shared.pool.spare_beside(size as usize).is_some()
     }
 
     /// A buffer for a new request, unless it must wait.
     pub(super) fn alloc_new(&self, size: u32, shared: &mut Shared) -> Option<MsgBuf> {
-        (self.line.is_empty() || size <= self.head_size / OVERTAKES)
+        (self.line.is_empty() || self.bytes == 0 || size <= self.head_size / OVERTAKES)
             .then(|| self.alloc(size, shared))?
     }
 
@@ -64,11 +68,8 @@ impl Reassembly {
         if self.bytes + (size as usize).next_power_of_two() > shared.config.reassembly_memory {
             return None;
         }
-        let spare = if self.bytes == 0 {
-            0
-        } else {
-            shared.pool.budget() / LEFT_FOR_RESPONSES
-        };
+        let spare = (shared.pool.budget() / LEFT_FOR_RESPONSES)
+            .min(shared.pool.spare_beside(size as usize).unwrap_or(0));
         shared.pool.alloc_leaving(size as usize, spare).ok()
     }
 
@@ -89,16 +90,32 @@ impl Reassembly {
         inbound.received.reset(packets);
         match buffer {
             Some(buffer) => self.give(session, index, buffer, shared),
-            None if session.is_in_line => {}
-            None => {
-                session.is_in_line = true;
-                self.head_size = if self.line.is_empty() {
-                    size
-                } else {
-                    self.head_size
-                };
-                self.line.push_back(session.id);
-            }
+            None if session.link.has_reminders() => self.join_line(session, size),
+            None => {}
+        }
+    }
+
+    fn join_line(&mut self, session: &mut Session, size: u32) {
+        if self.line.is_empty() {
+            self.head_size = size;
+        }
+        if !core::mem::replace(&mut session.is_in_line, true) {
+            self.line.push_back(session.id);
+        }
+    }
+
+    /// Looks for memory again, for a waiting request whose client cannot be reminded and has just
+    /// resent a packet. Memory that was kept for it would lie idle until its next resend, so it joins
+    /// the line only after long ill luck.
+    pub(super) fn retry(&mut self, session: &mut Session, index: usize, shared: &mut Shared) {
+        let Some(inbound) = &session.slots[index].inbound else {
+            return;
+        };
+        let (size, waited) = (inbound.size, shared.now.since(inbound.progress));
+        match self.alloc_new(size, shared) {
+            Some(buffer) => self.give(session, index, buffer, shared),
+            None if waited > shared.timeouts.path => self.join_line(session, size),
+            None => {}
         }
     }
 
@@ -129,7 +146,10 @@ impl Reassembly {
         let Some(inbound) = &slot.inbound else {
             return;
         };
-        let stalls = inbound.progress.plus(shared.timeouts.path);
+        let stalls = inbound
+            .progress
+            .max(self.resumed)
+            .plus(shared.timeouts.path);
         if stalls > shared.now {
             session.set_due(index, stalls.min(slot.due), shared);
         } else {
@@ -155,6 +175,7 @@ impl Server {
     pub(crate) fn share_memory(&mut self, shared: &mut Shared) {
         let is_short = shared.pool.take_ran_out() || self.needs_memory();
         self.check_stalled(is_short, shared);
+        let mut passed_over = 0;
         while let Some(&id) = self.reassembly.line.front() {
             let Some(session) = self.sessions.by_id(id) else {
                 self.reassembly.line.pop_front();
@@ -172,10 +193,19 @@ impl Server {
                 continue;
             };
             self.reassembly.head_size = inbound.size;
-            let Some(buffer) = self.reassembly.alloc(inbound.size, shared) else {
+            let buffer = self.reassembly.alloc(inbound.size, shared);
+            // The head waits for the requests that are arriving. With none, it may wait for ever.
+            if buffer.is_none()
+                && (self.reassembly.bytes != 0
+                    || passed_over >= self.reassembly.line.len().min(PASSED_OVER))
+            {
                 return;
-            };
+            }
             self.reassembly.line.rotate_left(1);
+            let Some(buffer) = buffer else {
+                passed_over += 1;
+                continue;
+            };
             session.slots[index].reminder_interval = shared.timeouts.rto / 2 + 1;
             session.remind(index, &mut self.ready, shared);
             self.reassembly.give(session, index, buffer, shared);
@@ -201,14 +231,20 @@ impl Server {
                 .inbound
                 .as_ref()
                 .map_or(shared.now, |inbound| inbound.progress);
-            if is_short && shared.now.since(progress) >= shared.timeouts.path {
+            if is_short
+                && shared.now.since(progress.max(self.reassembly.resumed)) >= shared.timeouts.path
+            {
                 self.reassembly.finish(slot);
-                session.fail(
-                    index,
-                    Failure::refused(Fault::NoRequestMemory),
-                    &mut self.ready,
-                    shared,
-                );
+                // A classic client would take a refusal for an empty response, so its call times out.
+                match session.link.control {
+                    true => session.fail(
+                        index,
+                        Failure::refused(Fault::NoRequestMemory),
+                        &mut self.ready,
+                        shared,
+                    ),
+                    false => slot.release(shared),
+                }
             } else {
                 self.reassembly.watch(session, index, shared);
             }

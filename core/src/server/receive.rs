@@ -43,6 +43,7 @@ impl Server {
             || !is_whole
             || !slot.stage.is_settled()
             || !session.link.is_from(source)
+            || (slot.stage != Stage::RespondedShort && !session.owed.is_empty())
         {
             return None;
         }
@@ -113,6 +114,8 @@ impl Server {
                     if session.slots[index].stage == Stage::Failed {
                         return Ok(Received::None);
                     }
+                } else if slot.stage == Stage::WaitingForMemory && !link.has_reminders() {
+                    self.reassembly.retry(session, index, shared);
                 }
                 if !session.request_packet(
                     index,

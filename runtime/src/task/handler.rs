@@ -1,7 +1,7 @@
 //! Async handlers.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::pin::Pin;
 use std::rc::Rc;
 
@@ -25,6 +25,11 @@ pub(super) struct Handlers {
     is_refusal: Cell<bool>,
     /// How many more may be waiting.
     room: Cell<usize>,
+    limit: usize,
+    /// How many each session has waiting, of those that began with over half the room taken.
+    by_session: RefCell<HashMap<SessionId, usize>>,
+    /// Whether a request has been refused since room last came free.
+    has_refused: Cell<bool>,
     /// Requests that found no room, and whose classic clients would not understand a refusal.
     unstarted: RefCell<VecDeque<Unstarted>>,
 }
@@ -35,6 +40,9 @@ impl Handlers {
             answer: Cell::new(None),
             is_refusal: Cell::new(false),
             room: Cell::new(limit),
+            limit,
+            by_session: RefCell::default(),
+            has_refused: Cell::new(false),
             unstarted: RefCell::default(),
         }
     }
@@ -50,6 +58,46 @@ impl Handlers {
     #[inline]
     fn take_answer(&self) -> Answer {
         self.answer.take().unwrap_or(Err(Fault::Panicked))
+    }
+
+    /// A handler outlives a call that is cancelled, so a session can have more handlers than slots.
+    /// Such a session may take only half of the room that it finds.
+    #[inline]
+    fn has_room_for(&self, reply: &mut Reply<'_>) -> bool {
+        let (room, session) = (self.room.get(), reply.session());
+        if room > self.limit / 2 {
+            return true;
+        }
+        let own = self.by_session.borrow().get(&session).copied().unwrap_or(0);
+        room != 0 && own < room.max(reply.context().config().slots)
+    }
+
+    fn take_room(&self, session: SessionId) {
+        if self.room.get() <= self.limit / 2 {
+            *self.by_session.borrow_mut().entry(session).or_default() += 1;
+        }
+        self.room.update(|room| room - 1);
+    }
+
+    fn give_room(&self, session: SessionId) {
+        self.room.update(|room| room + 1);
+        let mut by_session = self.by_session.borrow_mut();
+        if !by_session.is_empty()
+            && let Some(own) = by_session.remove(&session).filter(|&own| own > 1)
+        {
+            by_session.insert(session, own - 1);
+        }
+    }
+
+    /// The next held request that is still awaited, if there is room for it. Held requests take
+    /// turns for the room with those that would be refused.
+    fn next_unstarted(&self, cx: &mut Context) -> Option<Unstarted> {
+        let room = self.room.get();
+        if room == 0 || (room < self.limit && self.has_refused.take()) {
+            return None;
+        }
+        let next = || self.unstarted.borrow_mut().pop_front();
+        std::iter::from_fn(next).find(|(responder, _)| cx.is_awaited(responder))
     }
 
     #[cold]
@@ -94,8 +142,9 @@ impl Scheduler {
         let shared = Rc::new((handler, self.clone()));
         let mut spare = None;
         move |request, mut reply| {
-            let has_room = self.handlers.room.get() != 0;
+            let has_room = self.handlers.has_room_for(&mut reply);
             if !has_room && reply.can_refuse() {
+                self.handlers.has_refused.set(true);
                 return reply.refuse(Fault::Busy);
             }
             let refilled = spare.take_if(|buffer| refill(buffer, &request));
@@ -120,7 +169,7 @@ impl Scheduler {
             }
             let task = self.occupy(future);
             if self.poll(reply.context(), task).is_pending() {
-                self.handlers.room.update(|room| room - 1);
+                self.handlers.take_room(caller.session);
                 return self.task(task).responder.set(Some(reply.defer().0));
             }
             match self.handlers.take_answer() {
@@ -153,20 +202,17 @@ impl Scheduler {
         let Some(responder) = self.task(task).responder.take() else {
             return;
         };
+        self.handlers.give_room(responder.session());
         match self.handlers.take_answer() {
             Ok(response) => cx.respond_buf(responder, response),
             Err(fault) if self.handlers.is_refusal.take() => responder.refuse(fault),
             Err(fault) => responder.fail(fault),
         }
-        // Its room goes to the next request that is still awaited, if there is one.
-        let next = || self.handlers.unstarted.borrow_mut().pop_front();
-        match std::iter::from_fn(next).find(|(responder, _)| cx.is_awaited(responder)) {
-            Some((responder, future)) => {
-                let task = self.occupy(future);
-                self.task(task).responder.set(Some(responder));
-                self.wake(task);
-            }
-            None => self.handlers.room.update(|room| room + 1),
+        while let Some((responder, future)) = self.handlers.next_unstarted(cx) {
+            self.handlers.take_room(responder.session());
+            let task = self.occupy(future);
+            self.task(task).responder.set(Some(responder));
+            self.wake(task);
         }
     }
 }

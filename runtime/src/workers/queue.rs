@@ -138,7 +138,11 @@ impl Queue {
                 }
                 Some(Next::Run(job, _) | Next::Shed(job)) => {
                     drop(state);
-                    job.responder.refuse(Fault::Busy);
+                    // The job may hold the last of its handler, whose drop is user code.
+                    let _ = catch_unwind(AssertUnwindSafe(move || {
+                        let job = job;
+                        job.responder.refuse(Fault::Busy)
+                    }));
                     lock(&self.state)
                 }
                 None if state.is_closed => return,

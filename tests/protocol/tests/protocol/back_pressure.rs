@@ -3,10 +3,11 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use erpc_net_core::{CloseReason, Config, Context, SessionId};
-use erpc_net_protocol_tests::wire::management::{GONE, PROBE_REPLY};
+use erpc_net_core::{CloseReason, Config, Context, Manager, ManagerConfig, Output, SessionId};
+use erpc_net_protocol_tests::wire::Kind;
+use erpc_net_protocol_tests::wire::management::{CONNECT_REPLY, GONE, PROBE_REPLY, TOKEN};
 use erpc_net_protocol_tests::{ECHO, HOLD, Pair, SIZED, ms, pattern, us};
-use erpc_net_sim::{Fate, HostConfig, Pause, Plane};
+use erpc_net_sim::{Fate, HostConfig, HostId, Pause, Plane};
 
 use crate::{CLIENT, SERVER, both, changed, sized};
 
@@ -139,19 +140,13 @@ fn an_answer_that_has_arrived_is_delivered_before_the_close_that_follows_it() {
 
 #[test]
 fn probe_replies_that_nobody_asked_for_reach_no_endpoint() {
-    use erpc_net_core::{Manager, ManagerConfig, Output};
-    use erpc_net_protocol_tests::wire::management::{CONNECT_REPLY, TOKEN};
-
     let mut pair = Pair::new(Config::default());
     let accepted = pair
         .datagrams(Plane::Management)
         .into_iter()
         .find(|datagram| datagram.bytes[0] == CONNECT_REPLY);
     let (mut accepted, now) = (accepted.unwrap(), pair.world.now());
-    // A manager of our own opens a session, so that its outputs can be counted.
-    let address = pair.world.address(CLIENT, Plane::Management).into();
-    let mut manager = Manager::new(address, ManagerConfig::default(), 1).unwrap();
-    manager.attach(0);
+    let mut manager = own_manager(&mut pair, CLIENT);
     pair.reconnect();
     for _ in 0..2 {
         while let Some(command) = pair.client().next_command() {
@@ -171,7 +166,7 @@ fn probe_replies_that_nobody_asked_for_reach_no_endpoint() {
     ]
     .concat();
     for bytes in std::iter::once(&accepted.bytes).chain([&reply; 100]) {
-        manager.handle_datagram(now, accepted.from.into(), address.ip(), bytes);
+        manager.handle_datagram(now, accepted.from.into(), (*accepted.to.ip()).into(), bytes);
     }
     let notices = std::iter::from_fn(|| manager.poll(now))
         .filter(|output| matches!(output, Output::Deliver(..)));
@@ -180,4 +175,48 @@ fn probe_replies_that_nobody_asked_for_reach_no_endpoint() {
         (1, 0),
         "only the connect's reply is delivered"
     );
+}
+
+#[test]
+fn a_client_that_sends_without_reading_is_owed_a_bounded_amount() {
+    let mut pair = Pair::new(HostConfig {
+        route_queue: Some(4),
+        ..HostConfig::default()
+    });
+    pair.echo(8);
+    let mut request = pair.last(Kind::REQUEST);
+    pair.world.pause(CLIENT, Pause::Endpoint);
+    for _ in 0..1000 {
+        request = request.later(8);
+        pair.inject(SERVER, Plane::Data, request.encode());
+    }
+    assert!(pair.server().stats().requests < 100);
+}
+
+#[test]
+fn an_answer_is_sent_even_if_its_session_closes_and_a_notice_comes_before_the_next_poll() {
+    let mut pair = Pair::new(Config::default());
+    pair.call(HOLD, b"");
+    pair.run(us(100));
+    let (mut manager, now) = (own_manager(&mut pair, SERVER), pair.world.now());
+    pair.world.connect(SERVER, CLIENT).unwrap();
+    manager.handle_command(now, 0, pair.server().next_command().unwrap());
+    let Some(Output::Deliver(_, notice)) = manager.poll(now) else {
+        panic!("a literal address is resolved at once");
+    };
+    let responder = pair.held.borrow_mut().remove(0);
+    let session = responder.session();
+    pair.server().respond(responder, b"goodbye");
+    pair.server().close(session).unwrap();
+    pair.server().handle_notice(now, notice);
+    pair.run(us(100));
+    assert_eq!(pair.last(Kind::RESPONSE).data, b"goodbye");
+}
+
+/// A manager beside the one that the simulator runs for a host, whose outputs a test can see.
+fn own_manager(pair: &mut Pair, host: HostId) -> Manager {
+    let address = pair.world.address(host, Plane::Management).into();
+    let mut manager = Manager::new(address, ManagerConfig::default(), 1).unwrap();
+    manager.attach(0);
+    manager
 }

@@ -244,3 +244,54 @@ fn a_fifty_way_incast_of_large_requests_completes_on_default_settings() {
             > 0
     );
 }
+
+#[test]
+fn a_request_that_cannot_get_memory_holds_up_none_that_can() {
+    let mut pair = Pair::between(
+        Config::default(),
+        with(|config| config.message_memory = 2 << 20),
+    );
+    let _hoard = pair.server().alloc(1 << 20).unwrap();
+    let stuck = pair.call(SIZED, &[0; 1 << 20]);
+    pair.run(ms(5));
+    let mut calls = Vec::new();
+    for _ in 0..8 {
+        pair.reconnect();
+        calls.push(pair.call(SIZED, &[0; 200_000]));
+    }
+    assert!(
+        calls
+            .iter()
+            .all(|call| pair.finish_within(ms(20), call).is_ok())
+            && !stuck.is_done()
+    );
+}
+
+#[test]
+fn a_request_that_a_slow_handler_holds_up_is_not_evicted_as_stalled() {
+    for config in both() {
+        let config = changed(config, |config| {
+            (config.reassembly_memory, config.path_timeout) = (1 << 20, ms(800))
+        });
+        let mut pair = Pair::new(config);
+        let cpu = pair.world.cpu(SERVER);
+        let slow = pair.server().register(9, move |_, reply| {
+            cpu.spend(ms(1000));
+            reply.send(b"");
+        });
+        slow.unwrap();
+        let mut request = vec![0; 1 << 20];
+        request[0] = 4;
+        let calls =
+            [(SIZED, &request[..]), (SIZED, &request), (9, &[])].map(|(request_type, request)| {
+                pair.reconnect();
+                pair.run(us(30));
+                pair.call(request_type, request)
+            });
+        assert!(
+            calls[..2]
+                .iter()
+                .all(|call| pair.finish(call).unwrap().len() == 4)
+        );
+    }
+}

@@ -4,9 +4,11 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use erpc_net_core::{Config, Context, Error, Fault, Instant, Responder, SessionId};
-use erpc_net_protocol_tests::{ECHO, Pair, ms, us};
-use erpc_net_sim::{Fate, HostConfig, Plane};
+use erpc_net_core::{
+    Clock, CloseReason, Config, Context, Error, Fault, Instant, Responder, SessionId,
+};
+use erpc_net_protocol_tests::{ECHO, HOLD, Pair, ms, us};
+use erpc_net_sim::{Fate, HostConfig, Pause, Plane};
 
 use crate::{CLIENT, SERVER, both, maybe_ran, never_ran, with};
 
@@ -331,4 +333,139 @@ fn a_handlers_fault_never_says_that_the_handler_did_not_run() {
         );
         assert!(pair.ask(ECHO, b"").is_ok());
     }
+}
+
+/// How many of a call every 100 ms, for 5 s, are answered.
+fn answered_of_fifty(
+    rig: &mut Rig,
+    mut call: impl FnMut(&mut Pair) -> erpc_net_protocol_tests::Call,
+) -> usize {
+    let calls: Vec<_> = (0..50)
+        .map(|_| (call(&mut rig.pair), rig.run(ms(100))).0)
+        .collect();
+    calls
+        .iter()
+        .filter(|call| rig.pair.finish(call).is_ok())
+        .count()
+}
+
+#[test]
+fn a_back_end_that_was_slow_is_used_again_even_if_one_call_to_it_never_ends() {
+    let mut rig = Rig::new(Config::default(), 0);
+    let answer_at_once = |pair: &mut Pair| {
+        let call = pair.call_within(ms(100), HOLD, b"");
+        pair.run(us(200));
+        pair.held
+            .take()
+            .into_iter()
+            .for_each(|responder| responder.send(b""));
+        call
+    };
+    answer_at_once(&mut rig.pair);
+    (0..6).for_each(|_| _ = rig.pair.call_within(ms(100), HOLD, b""));
+    rig.run(ms(1000));
+    let _never_answered = rig.pair.held.borrow_mut().remove(0);
+    (0..5).for_each(|_| rig.pair.answer(b""));
+    assert!(answered_of_fifty(&mut rig, answer_at_once) >= 39);
+}
+
+#[test]
+fn a_handler_that_was_slow_at_first_gets_to_run_again() {
+    let mut rig = Rig::new(Config::default(), 1);
+    let cpu = rig.pair.world.cpu(SERVER);
+    let cold = rig.pair.server().register(9, move |request, reply| {
+        cpu.spend(ms(request[0].into()));
+        reply.send(b"");
+    });
+    cold.unwrap();
+    (0..2).for_each(|_| _ = rig.pair.ask(9, &[200]).unwrap());
+    (0..4).for_each(|_| {
+        keep_calling(
+            rig.pair.client(),
+            rig.sessions[0],
+            &[1],
+            ms(5000),
+            Rc::default(),
+        )
+    });
+    assert!(answered_of_fifty(&mut rig, |pair| pair.call_within(ms(100), 9, &[0])) >= 35);
+}
+
+#[test]
+fn a_dead_path_to_a_busy_server_is_still_noticed() {
+    let mut rig = Rig::new(Config::default(), 0);
+    let other = rig.pair.add_host(Config::default());
+    let session = rig.pair.world.connect(other, SERVER).unwrap();
+    (0..4).for_each(|_| {
+        keep_calling(
+            rig.pair.world.endpoint(other),
+            session,
+            &[5],
+            ms(5000),
+            Rc::default(),
+        )
+    });
+    let cut = rig.pair.world.address(CLIENT, Plane::Data);
+    rig.pair.hook(move |datagram| {
+        if datagram.from == cut {
+            Fate::Drop
+        } else {
+            Fate::Pass
+        }
+    });
+    let call = rig.pair.call(ECHO, b"");
+    assert_eq!(
+        rig.pair.finish_within(ms(3000), &call),
+        maybe_ran(Error::Closed(CloseReason::PathDead))
+    );
+}
+
+#[test]
+fn an_endpoint_that_is_seldom_polled_runs_what_has_piled_up() {
+    struct Manual(Rc<Cell<Instant>>);
+    impl Clock for Manual {
+        fn now(&self) -> Instant {
+            self.0.get()
+        }
+    }
+    let mut pair = Pair::new(Config::default());
+    let (back, clock) = (
+        pair.world.connect(SERVER, CLIENT).unwrap(),
+        Manual(Rc::default()),
+    );
+    let time = clock.0.clone();
+    let slow = pair.server().register(9, move |_, reply| {
+        time.update(|time| time + us(200));
+        reply.send(b"");
+    });
+    slow.unwrap();
+    pair.run(ms(2));
+    pair.world.pause(SERVER, Pause::Endpoint);
+    let calls: Vec<_> = (0..8).map(|_| pair.call(9, b"")).collect();
+    pair.run(ms(16));
+    clock.0.set(pair.world.now());
+    pair.server().call(back, ECHO, "", |_, _, _| {}).unwrap();
+    pair.server().poll(&clock);
+    pair.run(ms(5));
+    assert!(calls.iter().all(|call| call.is_done()));
+}
+
+#[test]
+fn queued_requests_leave_memory_for_their_responses() {
+    let mut pair = Pair::between(
+        Config::default(),
+        with(|config| config.message_memory = 640 << 10),
+    );
+    let cpu = pair.world.cpu(SERVER);
+    let slow = pair.server().register(9, move |_, reply| {
+        cpu.spend(ms(1));
+        reply.send(&[1; 200]);
+    });
+    slow.unwrap();
+    let mut calls = Vec::new();
+    for _ in 0..64 {
+        pair.reconnect();
+        calls.extend((0..8).map(|_| pair.call(9, &[0; 900])));
+    }
+    assert!(calls.iter().all(|call| pair.finish(call).is_ok()));
 }
