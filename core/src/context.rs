@@ -6,7 +6,7 @@ use alloc::sync::Arc;
 use core::fmt::Display;
 use core::time::Duration;
 
-use crate::client::{Action, CallId, Client, Continuation, Outcome};
+use crate::client::{Action, CallId, Client, Continuation, NewCall, Outcome, Record};
 use crate::config::Config;
 use crate::error::{CallError, CloseReason, Error, Rejected};
 use crate::identity::{Peer, SessionId, SessionState};
@@ -176,15 +176,42 @@ impl Context {
         timeout: Option<u64>,
         continuation: impl FnOnce(&mut Self, P, Result<Message<'_>, CallError>) + 'static,
     ) -> Result<CallId, Rejected<P>> {
-        let view = request.view();
-        let Some((id, place)) =
-            self.client
-                .start(&mut self.shared, session, request_type, view, timeout)
-        else {
-            let error = self.rejection(session, request_type, view.len);
+        let new = NewCall {
+            session,
+            request_type,
+            request: request.view(),
+            timeout,
+        };
+        match self.client.start_quickly(new, &mut self.shared) {
+            Some((id, place)) => {
+                place.set(continuation_with(request, continuation));
+                Ok(id)
+            }
+            None => self.start_slowly(session, request_type, request, timeout, continuation),
+        }
+    }
+
+    /// Apart, so that the short path keeps nothing in registers across a call.
+    #[inline(never)]
+    fn start_slowly<P: Payload>(
+        &mut self,
+        session: SessionId,
+        request_type: u8,
+        request: P,
+        timeout: Option<u64>,
+        continuation: impl FnOnce(&mut Self, P, Result<Message<'_>, CallError>) + 'static,
+    ) -> Result<CallId, Rejected<P>> {
+        let new = NewCall {
+            session,
+            request_type,
+            request: request.view(),
+            timeout,
+        };
+        let Some((id, place)) = self.client.start(new, &mut self.shared) else {
+            let error = self.rejection(session, request_type, new.request.len);
             return Err(Rejected { error, request });
         };
-        place.set(move |cx, outcome| continuation(cx, request, outcome));
+        place.set(continuation_with(request, continuation));
         Ok(id)
     }
 
@@ -203,12 +230,12 @@ impl Context {
     /// A handler that has not started is skipped. One that has is not interrupted, but its answer is
     /// discarded.
     pub fn cancel(&mut self, call: CallId) -> bool {
-        let Some(index) = self.client.find(call) else {
+        let Some(record) = self.client.find(call) else {
             return false;
         };
         let action = self
             .client
-            .abandon(index, Error::Cancelled, &mut self.shared);
+            .abandon(record, Error::Cancelled, &mut self.shared);
         self.act(action);
         true
     }
@@ -229,7 +256,7 @@ impl Context {
         // It counts as answered only afterwards, so that a panic in `fill` fails the call.
         self.server
             .answer_with(responder.ticket(), Marks::LATE, len, fill, &mut self.shared);
-        self.server.retire(responder);
+        self.server.retire(responder, &mut self.shared);
     }
 
     /// Answers a deferred request with `response` itself.
@@ -239,7 +266,7 @@ impl Context {
         }
         self.server
             .answer_buffer(responder.ticket(), Marks::LATE, response, &mut self.shared);
-        self.server.retire(responder);
+        self.server.retire(responder, &mut self.shared);
     }
 
     /// Whether the caller still waits for this answer, as far as this endpoint has heard.
@@ -294,7 +321,7 @@ impl Context {
     #[inline(always)]
     pub(crate) fn complete<'a>(
         &mut self,
-        call: u32,
+        call: Record,
         response: &'a [u8],
         other: Option<&mut Outcome<'a>>,
     ) {
@@ -320,6 +347,7 @@ impl Context {
         let Some(entry) = self.sessions.remove(id, reason, self.shared.now) else {
             return;
         };
+        self.shared.needs_upkeep();
         if let Some((_, route)) = entry.open {
             self.shared.quarantine.hold_route(route);
         }
@@ -330,6 +358,15 @@ impl Context {
                 .remove(id, Error::Closed(reason), &mut self.shared),
         }
     }
+}
+
+/// A continuation that holds its request.
+#[inline(always)]
+fn continuation_with<P: Payload>(
+    request: P,
+    continuation: impl FnOnce(&mut Context, P, Result<Message<'_>, CallError>) + 'static,
+) -> impl FnOnce(&mut Context, Outcome<'_>) + 'static {
+    move |cx, outcome| continuation(cx, request, outcome)
 }
 
 impl Message<'_> {

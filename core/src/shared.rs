@@ -1,7 +1,7 @@
 //! What the client and the server are both lent: the time, the timers, memory and room to send.
 
 use crate::config::{Config, Timeouts};
-use crate::memory::{Pool, Quarantine};
+use crate::memory::{MsgBuf, Pool, Quarantine};
 use crate::stats::Stats;
 use crate::time::{Instant, nanos};
 use crate::timers::{Owner, Timer, Timers};
@@ -44,6 +44,21 @@ impl Shared {
             stats: Stats::default(),
             timeouts: Timeouts::from(&config),
             config,
+        }
+    }
+
+    /// Has this poll, or the next, do its slow part.
+    #[inline]
+    pub(crate) fn needs_upkeep(&mut self) {
+        self.timers.wake_by(Instant::default());
+    }
+
+    /// Frees a buffer that has been sent from, once no NIC can be reading it.
+    #[inline]
+    pub(crate) fn free_sent(&mut self, buffer: MsgBuf) {
+        self.quarantine.hold_buffer(&mut self.pool, buffer);
+        if self.quarantine.is_urgent() {
+            self.needs_upkeep();
         }
     }
 

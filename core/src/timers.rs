@@ -37,6 +37,12 @@ pub(crate) struct Timer {
 }
 
 impl Timer {
+    /// Whether it is set for `at` or earlier.
+    #[inline(always)]
+    pub(crate) fn fires_by(&self, at: Instant) -> bool {
+        self.at <= at
+    }
+
     /// Notes that the wheel has fired this timer.
     pub(crate) fn fired(&mut self) {
         self.at = Instant::NEVER;
@@ -54,6 +60,8 @@ struct Node {
 pub(crate) struct Timers {
     /// No timer fires before this.
     next_due: Instant,
+    /// The earlier of that and the times given to [`wake_by`](Self::wake_by).
+    next_wake: Instant,
     /// No bucket starts before this tick.
     tick: u64,
     /// One bit per bucket that may hold timers.
@@ -66,6 +74,7 @@ impl Timers {
     pub(crate) fn new() -> Self {
         let mut timers = Self {
             next_due: Instant::NEVER,
+            next_wake: Instant::default(),
             tick: 0,
             occupied: [0; LEVELS],
             nodes: Vec::new(),
@@ -103,7 +112,7 @@ impl Timers {
     /// Makes sure that `timer` fires by `at`.
     #[inline(always)]
     pub(crate) fn fire_by(&mut self, timer: &mut Timer, at: Instant) {
-        if at < timer.at {
+        if !timer.fires_by(at) {
             self.set(timer, at);
         }
     }
@@ -115,6 +124,7 @@ impl Timers {
         let tick = at.0.div_ceil(1 << TICK_BITS);
         self.nodes[timer.node as usize].tick = tick;
         self.next_due = self.next_due.min(start_of(tick));
+        self.wake_by(self.next_due);
         self.insert(timer.node);
     }
 
@@ -122,6 +132,23 @@ impl Timers {
     #[inline]
     pub(crate) fn next_due(&self) -> Instant {
         self.next_due
+    }
+
+    /// Asks for the slow part of a poll by `at`, for work that has no timer of its own. So one
+    /// comparison, with [`next_wake`](Self::next_wake), tells a poll whether it has anything more to do.
+    #[inline]
+    pub(crate) fn wake_by(&mut self, at: Instant) {
+        self.next_wake = self.next_wake.min(at);
+    }
+
+    #[inline]
+    pub(crate) fn next_wake(&self) -> Instant {
+        self.next_wake
+    }
+
+    /// Forgets the times given to `wake_by`, whose work has been done.
+    pub(crate) fn reset_wake(&mut self) {
+        self.next_wake = self.next_due;
     }
 
     /// The owner of a timer that is due, which must call [`Timer::fired`].

@@ -1,6 +1,7 @@
 //! Ending a call early, and getting its slot back.
 
 use super::calls::{CallId, Phase};
+use super::records::Record;
 use super::{Action, Client};
 use crate::error::{CallError, CloseReason, Error};
 use crate::memory::View;
@@ -8,8 +9,8 @@ use crate::shared::Shared;
 use crate::time::Instant;
 
 impl<C> Client<C> {
-    /// The index of a call that has not ended.
-    pub(crate) fn find(&self, call: CallId) -> Option<u32> {
+    /// The record of a call that has not ended.
+    pub(crate) fn find(&self, call: CallId) -> Option<Record> {
         self.calls.find(call)
     }
 
@@ -18,24 +19,24 @@ impl<C> Client<C> {
     #[must_use]
     pub(crate) fn abandon(
         &mut self,
-        index: u32,
+        record: Record,
         error: Error,
         shared: &mut Shared,
     ) -> Option<Action> {
-        let call = &mut self.calls[index];
+        let call = &mut self.calls[record];
         let session = self.sessions.get_mut(call.session.number())?;
         call.leave_short_path();
         let error = CallError::new(error, call.request_is_out());
         match call.phase {
             Phase::Backlog => {
-                self.calls.dequeue(&mut session.backlog, index);
-                self.calls.fail(index, error, shared);
+                self.calls.dequeue(&mut session.backlog, record);
+                self.calls.fail(record, error, shared);
             }
             Phase::Unsent => {
                 session.reclaim(call, &mut self.spares);
                 session.vacate(call.slot.into(), false);
-                session.refill(&mut self.calls, index, false, shared.now);
-                self.calls.fail(index, error, shared);
+                session.refill(&mut self.calls, record, false, shared.now);
+                self.calls.fail(record, error, shared);
             }
             _ if session.link.control => {
                 session.reclaim(call, &mut self.spares);
@@ -46,7 +47,7 @@ impl<C> Client<C> {
                     .take()
                     .into_iter()
                     .for_each(|buffer| shared.pool.free(buffer));
-                self.calls.abandon(index, error, shared);
+                self.calls.abandon(record, error, shared);
             }
             // A classic server cannot be told to stop, and takes no new request in a slot before
             // it has answered the last. So the exchange goes on, from a copy of the request.
@@ -57,7 +58,7 @@ impl<C> Client<C> {
                         // The session's end gives up the request itself, after a flush.
                         session.reclaim(call, &mut self.spares);
                         session.vacate(call.slot.into(), true);
-                        self.calls.fail(index, error, shared);
+                        self.calls.fail(record, error, shared);
                         return Some(Action::End(session.id, CloseReason::OutOfMemory));
                     };
                     // SAFETY: the call has not completed, so its continuation holds the request.
@@ -71,7 +72,7 @@ impl<C> Client<C> {
                 call.deadline = shared.now.plus(shared.timeouts.call);
                 shared.timers.fire_by(&mut call.timer, call.deadline);
                 self.calls
-                    .abandon(index, CallError::new(error.error, true), shared);
+                    .abandon(record, CallError::new(error.error, true), shared);
             }
         }
         self.queues.wake(session);
@@ -82,10 +83,10 @@ impl<C> Client<C> {
     /// is left and either every slot is taken or the server is silent.
     pub(super) fn abandoned_call_expired(
         &mut self,
-        index: u32,
+        record: Record,
         shared: &mut Shared,
     ) -> Option<Action> {
-        let call = &mut self.calls[index];
+        let call = &mut self.calls[record];
         call.deadline = shared.now.plus(shared.timeouts.call);
         let session = self.sessions.get(call.session.number())?;
         let is_silent = shared.now.since(session.heard) >= shared.timeouts.call;

@@ -9,6 +9,7 @@ use core::mem;
 use core::ops::{Index, IndexMut};
 
 use super::continuation::Continuation;
+use super::records::{Record, Records};
 use super::transfer::Transfer;
 use crate::error::CallError;
 use crate::identity::SessionId;
@@ -16,9 +17,6 @@ use crate::memory::{MsgBuf, View};
 use crate::shared::Shared;
 use crate::time::Instant;
 use crate::timers::{Owner, Timer};
-
-/// The index of no call.
-pub(super) const NO_CALL: u32 = u32::MAX;
 
 /// Names a pending call, so that it can be cancelled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -54,6 +52,8 @@ pub(super) enum Phase {
 #[derive(Default)]
 pub(super) struct Recovery {
     pub(super) transfer: Option<Box<Transfer>>,
+    /// When the request first left, if `sent` no longer says.
+    pub(super) first_sent: Option<Instant>,
     /// The number of the request's last packet, and so of the response's first.
     pub(super) last: u16,
     /// Timeouts since the last progress.
@@ -62,54 +62,49 @@ pub(super) struct Recovery {
     pub(super) holds_credit: bool,
     /// Whether that packet has been sent before.
     pub(super) resent: bool,
+    /// Whether `sent` may be much too early.
+    pub(super) is_untimed: bool,
     /// The caller has been told that the call failed, and the exchange goes on to free the slot.
     pub(super) is_abandoned: bool,
 }
 
+/// The fields that every call needs come first.
+#[repr(C, align(64))]
 pub(super) struct Call<C> {
     /// Owns the request, and so keeps `request` valid.
     pub(super) continuation: Continuation<C>,
     pub(super) request: View,
     pub(super) session: SessionId,
     pub(super) deadline: Instant,
-    /// When it got its slot.
-    pub(super) entered: Instant,
     /// When the single packet in flight left, outside a transfer.
     pub(super) sent: Instant,
     /// When to send again, once anything has been sent.
     pub(super) resend_at: Instant,
+    pub(super) phase: Phase,
+    /// Whether the caller chose the deadline, in which case the server is told of it.
+    pub(super) has_stated_deadline: bool,
+    pub(super) request_type: u8,
+    pub(super) slot: u8,
+    pub(super) id: CallId,
     /// Fires by the earlier of `deadline` and `resend_at`. It outlasts the call, so the next call
     /// in this record usually finds it running.
     pub(super) timer: Timer,
+    /// Links in a backlog. `next` also links the free records.
+    next: Option<Record>,
+    next_fresh: Option<Record>,
+    previous: Option<Record>,
     pub(super) recovery: Recovery,
     /// The response that is being put together, or the copy of an abandoned request.
     pub(super) buffer: Option<MsgBuf>,
-    generation: u32,
-    /// Links in a backlog. `next` also links the free records.
-    previous: u32,
-    next: u32,
-    next_fresh: u32,
-    pub(super) phase: Phase,
-    pub(super) slot: u8,
-    pub(super) request_type: u8,
-    /// Whether the caller chose the deadline, in which case the server is told of it.
-    pub(super) has_stated_deadline: bool,
 }
 
 impl<C> Call<C> {
-    #[inline]
-    pub(super) fn id(&self, index: u32) -> CallId {
-        CallId {
-            index,
-            generation: self.generation,
-        }
-    }
-
     /// Turns [`Phase::Sent`] into the general form.
     #[inline]
     pub(super) fn leave_short_path(&mut self) {
         if self.phase == Phase::Sent {
             self.phase = Phase::Awaiting;
+            self.recovery.first_sent = Some(self.sent);
             self.recovery.holds_credit = true;
         }
     }
@@ -127,30 +122,30 @@ impl<C> Call<C> {
 /// The calls of one session that wait for a slot, oldest first.
 #[derive(Debug)]
 pub(super) struct Backlog {
-    len: u32,
-    pub(super) first: u32,
-    pub(super) last: u32,
+    len: usize,
+    pub(super) first: Option<Record>,
+    pub(super) last: Option<Record>,
 }
 
 impl Backlog {
     pub(super) const EMPTY: Self = Self {
         len: 0,
-        first: NO_CALL,
-        last: NO_CALL,
+        first: None,
+        last: None,
     };
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.len as usize
+        self.len
     }
 }
 
 pub(super) struct Calls<C> {
-    records: Vec<Call<C>>,
-    free: u32,
+    records: Records<Call<C>>,
+    free: Option<Record>,
     /// The list of calls made since the clock was last read. None of them can be freed before the
-    /// next reading, since one comes before every send and before failed calls complete.
-    fresh: u32,
+    /// next reading, since one comes before any answer is taken in and before failed calls complete.
+    fresh: Option<Record>,
     completed: u64,
     first_generation: u32,
 }
@@ -158,9 +153,9 @@ pub(super) struct Calls<C> {
 impl<C> Calls<C> {
     pub(super) fn new(first_generation: u32) -> Self {
         Self {
-            records: Vec::new(),
-            free: NO_CALL,
-            fresh: NO_CALL,
+            records: Records::new(),
+            free: None,
+            fresh: None,
             completed: 0,
             first_generation,
         }
@@ -170,187 +165,186 @@ impl<C> Calls<C> {
         self.completed
     }
 
+    #[inline]
     pub(super) fn has_fresh(&self) -> bool {
-        self.fresh != NO_CALL
+        self.fresh.is_some()
     }
 
-    /// Makes sure that there is a free record. Done first, it keeps a call to the allocator out of
-    /// the middle of the short path, where it would cost that path its registers.
+    /// The record that the next call will have, if there is a free one.
     #[inline(always)]
-    pub(super) fn reserve(&mut self, session: SessionId, shared: &mut Shared) {
-        if self.free == NO_CALL {
-            self.grow(session, shared);
-        }
-    }
-
-    #[cold]
-    fn grow(&mut self, session: SessionId, shared: &mut Shared) {
-        self.free = self.records.len() as u32;
-        self.records.push(Call {
-            continuation: Continuation::EMPTY,
-            request: View::of_slice(&[]),
-            session,
-            deadline: Instant::NEVER,
-            entered: Instant::NEVER,
-            sent: Instant::NEVER,
-            resend_at: Instant::NEVER,
-            timer: shared.timers.create(Owner::Call(self.free)),
-            recovery: Recovery::default(),
-            buffer: None,
-            generation: self.first_generation,
-            previous: NO_CALL,
-            next: NO_CALL,
-            next_fresh: NO_CALL,
-            phase: Phase::Over,
-            slot: 0,
-            request_type: 0,
-            has_stated_deadline: false,
-        });
-    }
-
-    /// The index of the reserved record.
-    #[inline(always)]
-    pub(super) fn next_index(&self) -> u32 {
+    pub(super) fn next_free(&self) -> Option<Record> {
         self.free
     }
 
-    /// The reserved record, for the caller to fill.
+    /// Makes sure that there is a [`next_free`](Self::next_free), and returns it.
+    #[inline]
+    pub(super) fn reserve(&mut self, session: SessionId, shared: &mut Shared) -> Record {
+        *self.free.get_or_insert_with(|| {
+            self.records.push(|index| Call {
+                continuation: Continuation::EMPTY,
+                request: View::of_slice(&[]),
+                session,
+                deadline: Instant::NEVER,
+                sent: Instant::NEVER,
+                resend_at: Instant::NEVER,
+                phase: Phase::Over,
+                has_stated_deadline: false,
+                request_type: 0,
+                slot: 0,
+                id: CallId {
+                    index,
+                    generation: self.first_generation,
+                },
+                timer: shared.timers.create(Owner::Call(index)),
+                next: None,
+                next_fresh: None,
+                previous: None,
+                recovery: Recovery::default(),
+                buffer: None,
+            })
+        })
+    }
+
+    /// Takes `record`, which is the [`next_free`](Self::next_free), for the caller to fill.
     #[inline(always)]
-    pub(super) fn create(&mut self) -> &mut Call<C> {
-        let call = &mut self.records[self.free as usize];
-        call.next_fresh = mem::replace(&mut self.fresh, self.free);
+    pub(super) fn create(&mut self, record: Record) -> &mut Call<C> {
+        let call = &mut self.records[record];
+        call.next_fresh = self.fresh.replace(record);
         self.free = call.next;
         call
     }
 
     /// Frees a record whose `recovery` and `buffer` have been cleared.
     #[inline(always)]
-    fn release(&mut self, index: u32) -> &mut Call<C> {
-        let call = &mut self.records[index as usize];
+    fn release(&mut self, record: Record) -> &mut Call<C> {
+        let call = &mut self.records[record];
         call.phase = Phase::Over;
-        call.generation = call.generation.wrapping_add(1);
-        call.next = mem::replace(&mut self.free, index);
+        call.id.generation = call.id.generation.wrapping_add(1);
+        call.next = self.free.replace(record);
         call
     }
 
     #[inline(always)]
-    pub(super) fn complete(&mut self, index: u32) -> &mut Continuation<C> {
+    pub(super) fn complete(&mut self, record: Record) -> &mut Continuation<C> {
         self.completed += 1;
-        &mut self.release(index).continuation
+        &mut self.release(record).continuation
     }
 
     /// Ends a call that no session refers to any more. It completes after the next flush, unless its
     /// caller has been told already.
     #[cold]
-    pub(super) fn fail(&mut self, index: u32, error: CallError, shared: &mut Shared) {
-        let call = &mut self[index];
+    pub(super) fn fail(&mut self, record: Record, error: CallError, shared: &mut Shared) {
+        let call = &mut self[record];
         call.phase = Phase::Over;
         if mem::take(&mut call.recovery).is_abandoned {
-            return self.discard(index, shared);
+            return self.discard(record, shared);
         }
         call.buffer
             .take()
             .into_iter()
             .for_each(|buffer| shared.pool.free(buffer));
-        shared.quarantine.hold_call(index, error);
+        shared.quarantine.hold_call(call.id.index, error);
+        shared.needs_upkeep();
     }
 
     /// Frees the record of an abandoned call whose exchange has ended.
-    pub(super) fn discard(&mut self, index: u32, shared: &mut Shared) {
-        let call = self.release(index);
+    pub(super) fn discard(&mut self, record: Record, shared: &mut Shared) {
+        let call = self.release(record);
         call.recovery = Recovery::default();
         if let Some(copy) = call.buffer.take() {
             shared.tx.detach();
-            shared.quarantine.hold_buffer(&mut shared.pool, copy);
+            shared.free_sent(copy);
         }
     }
 
     /// Fails a call whose exchange must go on: its continuation moves to a record of its own.
-    pub(super) fn abandon(&mut self, index: u32, error: CallError, shared: &mut Shared) {
-        self.reserve(self[index].session, shared);
-        let failed = self.free;
+    pub(super) fn abandon(&mut self, record: Record, error: CallError, shared: &mut Shared) {
+        let failed = self.reserve(self[record].session, shared);
         self.free = self[failed].next;
-        let call = &mut self[index];
+        let call = &mut self[record];
         call.recovery.is_abandoned = true;
-        call.generation = call.generation.wrapping_add(1);
+        call.id.generation = call.id.generation.wrapping_add(1);
         self[failed].continuation = mem::replace(&mut call.continuation, Continuation::EMPTY);
         self.fail(failed, error, shared);
     }
 
-    /// The index of a call that has not ended.
-    pub(super) fn find(&self, id: CallId) -> Option<u32> {
-        let call = self.records.get(id.index as usize)?;
-        let is_pending = call.phase != Phase::Over && !call.recovery.is_abandoned;
-        (call.generation == id.generation && is_pending).then_some(id.index)
+    pub(super) fn by_index(&self, index: u32) -> Option<Record> {
+        self.records.get(index)
     }
 
-    /// `None` for [`NO_CALL`].
-    #[inline(always)]
-    pub(super) fn get_mut(&mut self, index: u32) -> Option<&mut Call<C>> {
-        self.records.get_mut(index as usize)
+    /// The record of a call that has not ended.
+    pub(super) fn find(&self, id: CallId) -> Option<Record> {
+        let is_pending = |call: &Call<C>| {
+            call.id == id && call.phase != Phase::Over && !call.recovery.is_abandoned
+        };
+        self.by_index(id.index)
+            .filter(|&record| is_pending(&self[record]))
     }
 
     #[inline(always)]
     pub(super) fn forget_fresh(&mut self) {
-        self.fresh = NO_CALL;
+        self.fresh = None;
     }
 
     pub(super) fn postpone_fresh(&mut self, step: u64) {
-        let mut index = self.fresh;
-        while let Some(call) = self.get_mut(index) {
+        while let Some(record) = self.fresh {
+            let call = &mut self.records[record];
             call.deadline = call.deadline.plus(step);
-            call.entered = call.entered.plus(step);
-            index = mem::replace(&mut call.next_fresh, NO_CALL);
+            self.fresh = call.next_fresh.take();
+            // It was sent before the clock was read, so nobody knows when. It gives no sample.
+            if call.phase == Phase::Sent {
+                call.leave_short_path();
+                call.recovery.is_untimed = true;
+                call.resend_at = call.resend_at.plus(step);
+            }
         }
     }
 
-    #[inline(never)]
-    pub(super) fn enqueue(&mut self, backlog: &mut Backlog, index: u32) {
-        let call = &mut self[index];
+    #[inline]
+    pub(super) fn enqueue(&mut self, backlog: &mut Backlog, record: Record) {
+        let call = &mut self[record];
         call.phase = Phase::Backlog;
         call.previous = backlog.last;
-        call.next = NO_CALL;
-        match backlog.last {
-            NO_CALL => backlog.first = index,
-            last => self[last].next = index,
+        call.next = None;
+        match backlog.last.replace(record) {
+            None => backlog.first = Some(record),
+            Some(last) => self[last].next = Some(record),
         }
-        backlog.last = index;
         backlog.len += 1;
     }
 
     #[inline]
-    pub(super) fn dequeue(&mut self, backlog: &mut Backlog, index: u32) {
-        let (previous, next) = (self[index].previous, self[index].next);
+    pub(super) fn dequeue(&mut self, backlog: &mut Backlog, record: Record) {
+        let (previous, next) = (self[record].previous, self[record].next);
         match previous {
-            NO_CALL => backlog.first = next,
-            _ => self[previous].next = next,
+            None => backlog.first = next,
+            Some(previous) => self[previous].next = next,
         }
         match next {
-            NO_CALL => backlog.last = previous,
-            _ => self[next].previous = previous,
+            None => backlog.last = previous,
+            Some(next) => self[next].previous = previous,
         }
         backlog.len -= 1;
     }
 
     /// The calls in a backlog.
-    pub(super) fn waiting(&self, backlog: &Backlog) -> Vec<u32> {
-        let some = |index: u32| (index != NO_CALL).then_some(index);
-        core::iter::successors(some(backlog.first), |&index| some(self[index].next)).collect()
+    pub(super) fn waiting(&self, backlog: &Backlog) -> Vec<Record> {
+        core::iter::successors(backlog.first, |&record| self[record].next).collect()
     }
 }
 
-impl<C> Index<u32> for Calls<C> {
+impl<C> Index<Record> for Calls<C> {
     type Output = Call<C>;
 
-    #[inline]
-    fn index(&self, index: u32) -> &Call<C> {
-        &self.records[index as usize]
+    #[inline(always)]
+    fn index(&self, record: Record) -> &Call<C> {
+        &self.records[record]
     }
 }
 
-impl<C> IndexMut<u32> for Calls<C> {
-    #[inline]
-    fn index_mut(&mut self, index: u32) -> &mut Call<C> {
-        &mut self.records[index as usize]
+impl<C> IndexMut<Record> for Calls<C> {
+    #[inline(always)]
+    fn index_mut(&mut self, record: Record) -> &mut Call<C> {
+        &mut self.records[record]
     }
 }

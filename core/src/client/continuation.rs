@@ -23,15 +23,17 @@ type Finish<C> =
 
 /// Holds at most one `FnOnce(&mut C, Outcome)`, where `C` is the context that it is lent.
 pub(crate) struct Continuation<C> {
-    finish: Option<Finish<C>>,
+    /// Does nothing while there is no closure.
+    finish: Finish<C>,
     storage: Storage,
     /// The closure need not be `Send`.
     local: PhantomData<*mut ()>,
 }
 
 impl<C> Continuation<C> {
+    const NOTHING: Finish<C> = |_, _, _, _| {};
     pub(super) const EMPTY: Self = Self {
-        finish: None,
+        finish: Self::NOTHING,
         storage: Storage::uninit(),
         local: PhantomData,
     };
@@ -64,10 +66,9 @@ impl<C> Continuation<C> {
         unsafe fn write<C, F: FnOnce(&mut C, Outcome<'_>)>(to: &mut Continuation<C>, closure: F) {
             // SAFETY: the caller has checked size and alignment.
             unsafe { to.storage.as_mut_ptr().cast::<F>().write(closure) };
-            to.finish = Some(finish::<C, F>);
+            to.finish = finish::<C, F>;
         }
 
-        debug_assert!(self.finish.is_none());
         if size_of::<F>() <= size_of::<Storage>() && align_of::<F>() <= align_of::<Storage>() {
             // SAFETY: just checked.
             unsafe { write(self, closure) }
@@ -86,20 +87,19 @@ impl<C> Continuation<C> {
         other: Option<&mut Outcome<'a>>,
     ) {
         let this = place(cx);
-        if let Some(finish) = this.finish.take() {
-            let storage = &raw const this.storage;
-            // SAFETY: `finish` belongs to the stored closure and has been taken, so this is its one
-            // call. It moves the closure out before any code can use `cx` to overwrite it.
-            unsafe { finish(storage, Some(cx), bytes, other) }
-        }
+        let (finish, storage) = (
+            mem::replace(&mut this.finish, Self::NOTHING),
+            &raw const this.storage,
+        );
+        // SAFETY: `finish` belongs to the stored closure and has been taken, so this is its one
+        // call. It moves the closure out before any code can use `cx` to overwrite it.
+        unsafe { finish(storage, Some(cx), bytes, other) }
     }
 }
 
 impl<C> Drop for Continuation<C> {
     fn drop(&mut self) {
-        if let Some(finish) = self.finish {
-            // SAFETY: `finish` belongs to the stored closure, and was never called.
-            unsafe { finish(&self.storage, None, &[], None) }
-        }
+        // SAFETY: `finish` belongs to the stored closure, and was never called.
+        unsafe { (self.finish)(&self.storage, None, &[], None) }
     }
 }

@@ -9,6 +9,7 @@ mod calls;
 mod continuation;
 mod pacer;
 mod receive;
+mod records;
 mod rtt;
 mod send;
 mod session;
@@ -19,10 +20,11 @@ mod transfer;
 use alloc::collections::VecDeque;
 
 pub use self::calls::CallId;
-use self::calls::{Calls, NO_CALL, Phase};
+use self::calls::{Call, Calls};
 pub(crate) use self::continuation::{Continuation, Outcome};
 use self::pacer::Ack;
 pub(crate) use self::receive::Response;
+pub(crate) use self::records::Record;
 use self::session::Session;
 use self::silence::HeardOnRoutes;
 use self::transfer::Spares;
@@ -34,6 +36,7 @@ use crate::random::Random;
 use crate::session::{ByNumber, Link};
 use crate::shared::Shared;
 use crate::stats::SessionStats;
+use crate::time::Instant;
 use crate::wire::header::RESERVED_TYPE;
 
 /// What the client needs done to one of its sessions.
@@ -41,6 +44,49 @@ pub(crate) enum Action {
     /// Ask, on the management path, whether the server's endpoint is being polled.
     Probe(SessionId),
     End(SessionId, CloseReason),
+}
+
+/// What the client needs to know about a call.
+#[derive(Clone, Copy)]
+pub(crate) struct NewCall {
+    pub(crate) session: SessionId,
+    pub(crate) request_type: u8,
+    pub(crate) request: View,
+    /// In nanoseconds, if the caller states one.
+    pub(crate) timeout: Option<u64>,
+}
+
+impl NewCall {
+    #[inline(always)]
+    fn suits(&self, session: &Session) -> bool {
+        session.id == self.session
+            && self.request.len <= session.link.terms.max_message
+            && self.request_type != RESERVED_TYPE
+    }
+
+    #[inline(always)]
+    fn deadline(&self, shared: &Shared) -> Instant {
+        shared
+            .now
+            .plus(self.timeout.unwrap_or(shared.timeouts.call))
+    }
+
+    #[inline(always)]
+    fn fill<C>(
+        self,
+        call: &mut Call<C>,
+        deadline: Instant,
+        session: &mut Session,
+        shared: &mut Shared,
+    ) {
+        call.session = self.session;
+        call.request = self.request;
+        call.request_type = self.request_type;
+        call.has_stated_deadline = self.timeout.is_some();
+        call.deadline = deadline;
+        session.calls += 1;
+        shared.stats.calls += 1;
+    }
 }
 
 /// What a session's controller has yet to hear.
@@ -122,11 +168,11 @@ impl<C> Client<C> {
         };
         let mut session = connecting.open(link, shared);
         let limit = link.terms.max_message as usize;
-        for index in self.calls.waiting(&session.backlog) {
-            if self.calls[index].request.len as usize > limit {
-                self.calls.dequeue(&mut session.backlog, index);
+        for record in self.calls.waiting(&session.backlog) {
+            if self.calls[record].request.len as usize > limit {
+                self.calls.dequeue(&mut session.backlog, record);
                 self.calls.fail(
-                    index,
+                    record,
                     CallError::new(Error::TooLarge { limit }, false),
                     shared,
                 );
@@ -151,60 +197,73 @@ impl<C> Client<C> {
             return;
         };
         shared.timers.destroy(&session.pace_timer);
-        for slot in session.slots.iter().filter(|slot| slot.call != NO_CALL) {
-            let may_have_run = self.calls[slot.call].request_is_out();
+        for record in session.slots.iter().filter_map(|slot| slot.call) {
+            let may_have_run = self.calls[record].request_is_out();
             self.calls
-                .fail(slot.call, CallError::new(error, may_have_run), shared);
+                .fail(record, CallError::new(error, may_have_run), shared);
         }
-        for index in self.calls.waiting(&session.backlog) {
-            self.calls.fail(index, CallError::new(error, false), shared);
+        for record in self.calls.waiting(&session.backlog) {
+            self.calls
+                .fail(record, CallError::new(error, false), shared);
         }
         // The controller is dropped last, since its drop is user code.
     }
 
-    /// Starts a call, which has no continuation until the caller gives it one. `None` if the call
-    /// is rejected: [`rejection`](Self::rejection) then says why.
+    /// The early return of [`start`](Self::start), for a call that finds a slot and a record ready.
+    /// `None` if it does not, and nothing has changed.
     #[inline(always)]
-    pub(crate) fn start(
+    pub(crate) fn start_quickly(
         &mut self,
+        new: NewCall,
         shared: &mut Shared,
-        id: SessionId,
-        request_type: u8,
-        request: View,
-        timeout: Option<u64>,
     ) -> Option<(CallId, &mut Continuation<C>)> {
-        self.calls.reserve(id, shared);
-        let session = self.sessions.get_mut(id.number())?;
-        let has_room = session.free != 0 || session.backlog.len() < shared.config.max_backlog;
-        if session.id != id
-            || request.len > session.link.terms.max_message
-            || request_type == RESERVED_TYPE
-            || !has_room
-        {
+        let (record, session) = (
+            self.calls.next_free()?,
+            self.sessions.get_mut(new.session.number())?,
+        );
+        let (slot, deadline) = (session.free_slot()?, new.deadline(shared));
+        if !new.suits(session) || !self.calls[record].timer.fires_by(deadline) {
             return None;
         }
-        session.calls += 1;
-        shared.stats.calls += 1;
-        let index = self.calls.next_index();
-        let slot = session.occupy(index);
-        if slot.is_some() {
-            self.queues.wake(session);
+        if !session.is_scheduled {
+            (self.queues.ready.len() != self.queues.ready.capacity()).then_some(())?;
+            self.queues.schedule(session);
         }
-        let call = self.calls.create();
-        call.session = id;
-        call.request = request;
-        call.request_type = request_type;
-        call.has_stated_deadline = timeout.is_some();
-        call.deadline = shared.now.plus(timeout.unwrap_or(shared.timeouts.call));
-        call.entered = shared.now;
-        call.phase = Phase::Unsent;
-        call.slot = slot.unwrap_or(0);
-        shared.timers.fire_by(&mut call.timer, call.deadline);
-        if slot.is_none() {
-            self.calls.enqueue(&mut session.backlog, index);
+        let call = self.calls.create(record);
+        new.fill(call, deadline, session, shared);
+        session.occupy(slot, record, call);
+        Some((call.id, &mut call.continuation))
+    }
+
+    /// Starts a call, which has no continuation until the caller gives it one. `None` if the call
+    /// is rejected: [`rejection`](Self::rejection) then says why.
+    #[inline(never)]
+    pub(crate) fn start(
+        &mut self,
+        new: NewCall,
+        shared: &mut Shared,
+    ) -> Option<(CallId, &mut Continuation<C>)> {
+        let session = self
+            .sessions
+            .get_mut(new.session.number())
+            .filter(|session| new.suits(session))?;
+        let (slot, deadline) = (session.free_slot(), new.deadline(shared));
+        if slot.is_none() && session.backlog.len() >= shared.config.max_backlog {
+            return None;
         }
-        let call = &mut self.calls[index];
-        Some((call.id(index), &mut call.continuation))
+        let record = self.calls.reserve(new.session, shared);
+        let call = self.calls.create(record);
+        new.fill(call, deadline, session, shared);
+        shared.timers.fire_by(&mut call.timer, deadline);
+        match slot {
+            Some(slot) => {
+                session.occupy(slot, record, call);
+                self.queues.wake(session);
+            }
+            None => self.calls.enqueue(&mut session.backlog, record),
+        }
+        let call = &mut self.calls[record];
+        Some((call.id, &mut call.continuation))
     }
 
     /// Why [`start`](Self::start) rejected a call. `None` if there is no such client session.
@@ -232,13 +291,18 @@ impl<C> Client<C> {
     /// Frees the record of a call that has ended, and returns the continuation for the caller to
     /// run before it does anything else.
     #[inline(always)]
-    pub(crate) fn complete(&mut self, index: u32) -> &mut Continuation<C> {
-        self.calls.complete(index)
+    pub(crate) fn complete(&mut self, record: Record) -> &mut Continuation<C> {
+        self.calls.complete(record)
     }
 
     /// The buffer of a call for which [`Response::Assembled`] was returned.
-    pub(crate) fn take_response(&mut self, index: u32) -> Option<MsgBuf> {
-        self.calls[index].buffer.take()
+    pub(crate) fn take_response(&mut self, record: Record) -> Option<MsgBuf> {
+        self.calls[record].buffer.take()
+    }
+
+    /// The record of a failed call that has left the quarantine.
+    pub(crate) fn failed_record(&self, index: u32) -> Option<Record> {
+        self.calls.by_index(index)
     }
 
     pub(crate) fn completed_calls(&self) -> u64 {
@@ -257,6 +321,7 @@ impl<C> Client<C> {
     }
 
     /// Whether some call's deadline waits for a reading of the clock.
+    #[inline]
     pub(crate) fn needs_clock(&self) -> bool {
         self.calls.has_fresh()
     }

@@ -25,19 +25,24 @@ const MAX_CATCH_UP: u64 = 100_000;
 /// Nanoseconds of unused time that are never forfeited. Without them the wheel's rounding and the
 /// work of each poll would come off the rate.
 const SLACK: u64 = 4_000;
+/// While round trips are short and steady, one is sampled in this many nanoseconds.
+const SAMPLE_INTERVAL: u64 = 16_000;
 
 #[repr(C)]
 pub(super) struct Pacer {
     /// The most packets in flight.
     pub(super) window: u32,
-    /// The marks of the answer in `ignored`.
-    ignored_marks: Marks,
     /// Whether feedback is waiting for the controller, which may then want to hear more.
     has_feedback: bool,
     /// Bytes per second, or 0 while packets bypass the rate limiter.
     rate: u64,
-    /// When the last answer came and when its packet left, if the controller was not told of it.
-    ignored: (Instant, Instant),
+    /// A time at which an answer came that the controller did not need to hear of. The others in
+    /// its batch say the same.
+    quiet_at: Instant,
+    /// Until this time, round trips in `quiet_rtts` are not even sampled.
+    quiet_until: Instant,
+    /// The start and the length of a range: neither a new least, nor of interest to the controller.
+    quiet_rtts: (u64, u64),
     delivered: u64,
     ignore_below: u64,
     pub(super) rtt: Rtt,
@@ -52,10 +57,12 @@ impl Pacer {
     pub(super) fn new(credits: u32, rtt: Rtt) -> Self {
         Self {
             window: credits,
-            ignored_marks: Marks::empty(),
+
             has_feedback: false,
             rate: 0,
-            ignored: (Instant::NEVER, Instant::NEVER),
+            quiet_at: Instant::NEVER,
+            quiet_until: Instant::default(),
+            quiet_rtts: (0, 0),
             delivered: 0,
             ignore_below: u64::MAX,
             rtt,
@@ -78,6 +85,7 @@ impl Pacer {
         let bypass = optimizations.contains(Optimizations::TIMELY_BYPASS);
         self.ignore_below = if bypass { nanos(pace.ignore_below) } else { 0 };
         self.has_feedback = false;
+        self.end_quiet();
     }
 
     #[inline]
@@ -107,8 +115,34 @@ impl Pacer {
         self.next = self.next.plus(u64::from(bytes) * 1_000_000_000 / self.rate);
     }
 
-    /// Takes in an answer or a timeout, and gives `report` what the controller must hear of it.
+    /// Counts an answer with no congestion mark, and says whether that is all there is to do.
+    /// Otherwise [`acked`](Self::acked) must follow, with no bytes.
     #[inline(always)]
+    pub(super) fn acked_quietly(&mut self, now: Instant, sent: Instant, bytes: u32) -> bool {
+        self.delivered += u64::from(bytes);
+        if self.is_quiet_at(now) {
+            return true;
+        }
+        let above_least = now.0.wrapping_sub(sent.0).wrapping_sub(self.quiet_rtts.0);
+        let is_quiet = now < self.quiet_until && above_least < self.quiet_rtts.1;
+        if is_quiet {
+            self.quiet_at = now;
+        }
+        is_quiet
+    }
+
+    #[inline(always)]
+    pub(super) fn is_quiet_at(&self, now: Instant) -> bool {
+        self.quiet_at == now
+    }
+
+    fn end_quiet(&mut self) {
+        self.quiet_at = Instant::NEVER;
+        self.quiet_until = Instant::default();
+    }
+
+    /// Takes in an answer or a timeout, and gives `report` what the controller must hear of it.
+    #[inline]
     pub(super) fn acked(
         &mut self,
         now: Instant,
@@ -117,13 +151,9 @@ impl Pacer {
         report: impl FnOnce(Feedback),
     ) {
         self.delivered += u64::from(ack.bytes);
-        // Packets that leave in one batch and are answered in one batch all say the same.
-        let sample = (now, ack.sent.unwrap_or(Instant::NEVER));
-        if ack.lost == 0 && sample == self.ignored && ack.marks == self.ignored_marks {
+        if self.is_quiet_at(now) && ack.lost == 0 && !ack.marks.contains(Marks::CONGESTED) {
             return;
         }
-        self.ignored = sample;
-        self.ignored_marks = ack.marks;
         // A late answer still says how long to wait for one, but not how full the path is.
         let has_new_base = ack
             .sent
@@ -140,7 +170,7 @@ impl Pacer {
             || self.has_feedback;
         if is_news && self.controller.is_some() {
             core::hint::cold_path();
-            self.ignored.0 = Instant::NEVER;
+            self.end_quiet();
             self.has_feedback = true;
             report(Feedback {
                 now,
@@ -151,6 +181,11 @@ impl Pacer {
                 congested,
                 lost: ack.lost as usize,
             });
+        } else if ack.sent.is_some() {
+            let least = self.rtt.least_lately();
+            self.quiet_at = now;
+            self.quiet_until = now.plus(SAMPLE_INTERVAL);
+            self.quiet_rtts = (least, self.ignore_below.saturating_sub(least));
         }
     }
 }

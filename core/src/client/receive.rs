@@ -1,7 +1,8 @@
 //! Packets from a server: responses, credit returns, "still working" and errors.
 
-use super::calls::{Call, NO_CALL, Phase, Recovery};
+use super::calls::{Call, Phase, Recovery};
 use super::pacer::Ack;
+use super::records::Record;
 use super::session::Session;
 use super::transfer::{Spares, Transfer};
 use super::{Action, Client, Queues};
@@ -22,60 +23,76 @@ const RELEASE_FROM: usize = 16 << 10;
 pub(crate) enum Response {
     /// Nothing is left to do.
     None,
-    /// The packet's data is the response to the call with this index.
-    Whole(u32),
-    /// The call with this index has its response in a buffer.
-    Assembled(u32),
+    /// The packet's data is the response to the call in this record.
+    Whole(Record),
+    /// The call in this record has its response in a buffer.
+    Assembled(Record),
     /// Its call could not take the response, and this follows.
     Failed(Action),
 }
 
 impl<C> Client<C> {
-    /// Completes the call that was sent once, as one packet, and that this whole response answers.
-    /// Returns the call's index. [`on_packet`](Self::on_packet) goes on where this gives up.
+    /// The early return of [`on_packet`](Self::on_packet), for a whole response of `len` bytes to a
+    /// call that was sent once, as one packet. `None` if it is anything else, and nothing has changed.
+    ///
+    /// Returns the call's record, and whether [`after_response`](Self::after_response) must follow.
     #[inline(always)]
     pub(crate) fn on_expected_response(
         &mut self,
         header: Header,
         len: usize,
         source: Source,
-        mut marks: Marks,
-        shared: &mut Shared,
-    ) -> Option<u32> {
+        shared: &Shared,
+    ) -> Option<(Record, bool)> {
         let session = self.sessions.get_mut(header.session())?;
-        let slot_index = header.request().slot(session.slots.len());
-        let slot = session.slots.get(slot_index)?;
+        let index = header.request().slot(session.slots.len());
+        let slot = session.slots.get(index)?;
         if !header.is_first(Kind::Response, slot.request) {
-            if !session.link.control
-                || !header
-                    .without_marks()
-                    .is_first(Kind::Response, slot.request)
-            {
-                return None;
-            }
-            marks |= header.marks();
+            core::hint::cold_path();
+            let is_late = header
+                .without_marks()
+                .is_first(Kind::Response, slot.request)
+                && header.marks() == Marks::LATE;
+            (is_late && session.link.control).then_some(())?;
         }
-        let index = slot.call;
-        let call = self.calls.get_mut(index)?;
-        let is_whole =
-            header.size() as usize == len && session.link.is_single(len) && len < RELEASE_FROM;
-        if call.phase != Phase::Sent || !is_whole || !session.link.is_from(source) {
+        let record = slot.call?;
+        let call = &self.calls[record];
+        if call.phase != Phase::Sent
+            || !session.link.is_single(len)
+            || len >= RELEASE_FROM
+            || !session.link.is_from(source)
+        {
             return None;
         }
-        let ack = Ack {
-            sent: Some(call.sent),
-            packets: 1,
-            bytes: exchanged_bytes(call, len),
-            lost: 0,
-            marks,
-        };
         session.in_flight -= 1;
+        session.vacate(index, true);
         session.heard = shared.now;
-        session.vacate(slot_index, true);
-        self.queues.acked(session, ack, shared);
-        session.refill(&mut self.calls, index, true, shared.now);
+        let is_quiet =
+            session
+                .pacer
+                .acked_quietly(shared.now, call.sent, exchanged_bytes(call, len));
+        let may_send = session.backlog.len() != 0 || (!session.is_scheduled && session.wants != 0);
+        Some((record, !is_quiet || may_send))
+    }
+
+    /// What an expected response needs only now and then: a sample, and the start of other calls.
+    #[inline]
+    pub(crate) fn after_response(&mut self, record: Record, marks: Marks, shared: &Shared) {
+        let call = &self.calls[record];
+        let Some(session) = self.sessions.get_mut(call.session.number()) else {
+            return;
+        };
+        if !session.pacer.is_quiet_at(shared.now) {
+            let ack = Ack {
+                sent: Some(call.sent),
+                packets: 1,
+                marks,
+                ..Ack::default()
+            };
+            self.queues.acked(session, ack, shared);
+        }
+        session.refill(&mut self.calls, record, true, shared.now);
         self.queues.wake(session);
-        Some(index)
     }
 
     /// Takes in any packet for a client session.
@@ -112,8 +129,9 @@ impl<C> Client<C> {
             return Err(wrong_request(header.request(), slot.request));
         }
         session.link.admits(header)?;
-        let (kind, marks, index) = (header.kind()?, marks | header.marks(), slot.call);
-        let call = self.calls.get_mut(index).ok_or(DropReason::OutOfSequence)?;
+        let (kind, marks) = (header.kind()?, marks | header.marks());
+        let record = slot.call.ok_or(DropReason::OutOfSequence)?;
+        let call = &mut self.calls[record];
         call.leave_short_path();
         match (kind, call.phase) {
             (_, Phase::Unsent) => return Err(DropReason::OutOfSequence),
@@ -124,7 +142,7 @@ impl<C> Client<C> {
             (Kind::Response, Phase::Fetching) => {
                 if session.later_response(call, header, data, marks, &mut self.queues, shared)? {
                     return Ok(self
-                        .answered(index, header.size(), shared)
+                        .answered(record, header.size(), shared)
                         .map_or(Response::None, Response::Assembled));
                 }
             }
@@ -132,7 +150,7 @@ impl<C> Client<C> {
                 return Err(DropReason::OutOfSequence);
             }
             (Kind::Response, Phase::Sending | Phase::Awaiting) => {
-                return self.first_response(index, header, data, marks, shared);
+                return self.first_response(record, header, data, marks, shared);
             }
             (Kind::Working, _) => {
                 let status = status.flatten().ok_or(DropReason::BadMagic)?;
@@ -148,8 +166,8 @@ impl<C> Client<C> {
                 let Failure { fault, ran } = Failure::from_code(header.size());
                 let error = CallError::new(Error::Remote(fault), ran && call.request_is_out());
                 session.heard = shared.now;
-                self.free_slot(index, ran, shared);
-                self.calls.fail(index, error, shared);
+                self.free_slot(record, ran, shared);
+                self.calls.fail(record, error, shared);
             }
             _ => return Err(DropReason::Duplicate),
         }
@@ -159,44 +177,44 @@ impl<C> Client<C> {
     /// Takes a call that the server has finished with out of its slot.
     fn free_slot(
         &mut self,
-        index: u32,
+        record: Record,
         took_its_time: bool,
         shared: &Shared,
     ) -> Option<&mut Session> {
-        let call = &mut self.calls[index];
+        let call = &mut self.calls[record];
         let session = self.sessions.get_mut(call.session.number())?;
         session.reclaim(call, &mut self.spares);
         session.vacate(call.slot.into(), true);
-        session.refill(&mut self.calls, index, took_its_time, shared.now);
+        session.refill(&mut self.calls, record, took_its_time, shared.now);
         self.queues.wake(session);
         Some(session)
     }
 
-    /// Ends the exchange of a call whose whole response has come. Returns the call's index, if its
+    /// Ends the exchange of a call whose whole response has come. Returns the call's record, if its
     /// caller still waits for it.
-    fn answered(&mut self, index: u32, size: u32, shared: &mut Shared) -> Option<u32> {
-        let number = self.free_slot(index, true, shared)?.id.number();
-        let (session, call) = (self.sessions.get_mut(number)?, &mut self.calls[index]);
+    fn answered(&mut self, record: Record, size: u32, shared: &mut Shared) -> Option<Record> {
+        let number = self.free_slot(record, true, shared)?.id.number();
+        let (session, call) = (self.sessions.get_mut(number)?, &mut self.calls[record]);
         if size as usize >= RELEASE_FROM && session.link.control {
             session.release(call.slot.into(), &mut self.queues);
         }
         if call.recovery.is_abandoned {
-            self.calls.discard(index, shared);
+            self.calls.discard(record, shared);
             return None;
         }
         call.recovery = Recovery::default();
-        Some(index)
+        Some(record)
     }
 
     fn first_response(
         &mut self,
-        index: u32,
+        record: Record,
         header: Header,
         data: &[u8],
         marks: Marks,
         shared: &mut Shared,
     ) -> Result<Response, DropReason> {
-        let (call, size) = (&mut self.calls[index], header.size());
+        let (call, size) = (&mut self.calls[record], header.size());
         let session = self
             .sessions
             .get_mut(header.session())
@@ -226,12 +244,12 @@ impl<C> Client<C> {
             shared,
         );
         if packets == 1 {
-            return Ok(match (self.answered(index, size, shared), buffer) {
-                (Some(index), Err(error)) => {
-                    self.calls.fail(index, CallError::new(error, true), shared);
+            return Ok(match (self.answered(record, size, shared), buffer) {
+                (Some(record), Err(error)) => {
+                    self.calls.fail(record, CallError::new(error, true), shared);
                     Response::None
                 }
-                (index, _) => index.map_or(Response::None, Response::Whole),
+                (record, _) => record.map_or(Response::None, Response::Whole),
             });
         }
         call.phase = Phase::Fetching;
@@ -243,7 +261,7 @@ impl<C> Client<C> {
             Ok(None) => {}
             Err(error) => {
                 return Ok(self
-                    .abandon(index, error, shared)
+                    .abandon(record, error, shared)
                     .map_or(Response::None, Response::Failed));
             }
         }
@@ -308,7 +326,7 @@ fn credit_return<C>(
 impl Session {
     /// Has the server told that it may free the last response of a slot.
     fn release(&mut self, slot: usize, queues: &mut Queues) {
-        if self.slots[slot].call == NO_CALL {
+        if self.slots[slot].call.is_none() {
             self.releases |= 1 << slot;
             if !self.is_scheduled {
                 queues.schedule(self);
@@ -441,7 +459,7 @@ impl Session {
                 self.link.terms.packet,
             ),
             None => (
-                (!call.recovery.resent).then_some(call.sent),
+                (!call.recovery.resent && !call.recovery.is_untimed).then_some(call.sent),
                 exchanged_bytes(call, len).min(self.link.terms.packet),
             ),
         };

@@ -81,6 +81,11 @@ impl Rtt {
         (self.smoothed != 0).then_some(self.smoothed)
     }
 
+    /// A sample below this would be a new least.
+    pub(super) fn least_lately(&self) -> u64 {
+        self.least[0]
+    }
+
     pub(super) fn base(&self) -> Option<u64> {
         Some(self.least[0].min(self.least[1])).filter(|&least| least != u64::MAX)
     }

@@ -2,7 +2,7 @@
 
 use super::Client;
 use super::calls::{Call, Calls, Phase};
-use super::session::Session;
+use super::session::{Session, Slot};
 use super::transfer::{Spares, Transfer};
 use crate::identity::SessionId;
 use crate::session::Link;
@@ -128,15 +128,23 @@ impl Session {
             return;
         }
         let (now, resend_at) = (shared.now, shared.now.plus(self.pacer.rtt.timeout));
-        while let Some(slot) = self.slots.get(self.wants.trailing_zeros() as usize) {
-            let call = &mut calls[slot.call];
-            if call.phase != Phase::Unsent || !self.link.is_short(call.request.len as usize) {
+        while self.wants != 0
+            && let Some(&Slot {
+                request,
+                call: Some(record),
+            }) = self.slots.get(self.wants.trailing_zeros() as usize)
+        {
+            let call = &mut calls[record];
+            if call.phase != Phase::Unsent
+                || !self.link.is_short(call.request.len as usize)
+                || !call.timer.fires_by(resend_at)
+            {
                 return;
             }
-            let header = request_header(&self.link, call, slot.request, 0, now);
+            let header = first_header(&self.link, call, request, now);
             // SAFETY: the call holds the request until it completes.
             let request = unsafe { call.request.bytes() };
-            if !shared.tx.copy(&self.link, header, request) {
+            if !shared.tx.copy_quickly(&self.link, header, request) {
                 return;
             }
             self.wants &= self.wants - 1;
@@ -144,7 +152,6 @@ impl Session {
             call.phase = Phase::Sent;
             call.sent = now;
             call.resend_at = resend_at;
-            shared.timers.fire_by(&mut call.timer, resend_at);
         }
     }
 
@@ -185,7 +192,7 @@ impl Session {
             shared.now,
             1 << index,
         );
-        let call = &mut calls[slot.call];
+        let call = &mut calls[slot.call.expect("only a slot with a call wants to send")];
         if call.phase == Phase::Unsent {
             let packets = link.packets(call.request.len);
             call.phase = if packets == 1 {
@@ -197,6 +204,7 @@ impl Session {
                 call.recovery.transfer =
                     Some(Transfer::start(spares, call.request.len, packets, 0));
                 call.recovery.last = (packets - 1) as u16;
+                call.recovery.first_sent = Some(now);
             }
         }
         let last = u32::from(call.recovery.last);
@@ -270,7 +278,17 @@ impl Session {
                 // have seen leaves a NIC reading memory that stays mapped.
                 unsafe {
                     let request = (call.request, call.request.key(&shared.pool));
-                    let header = |index| request_header(link, call, slot.request, index, now);
+                    let (first, later) = (
+                        first_header(link, call, slot.request, now),
+                        control(Kind::Request).with_size(call.request.len),
+                    );
+                    let header = |index| {
+                        if index == 0 {
+                            first
+                        } else {
+                            later.with_packet(index)
+                        }
+                    };
                     run.map(|index| shared.tx.data(link, header(index), request, index))
                         .sum()
                 }
@@ -281,17 +299,12 @@ impl Session {
     }
 }
 
+/// The header of a request's first packet.
 #[inline(always)]
-fn request_header<C>(
-    link: &Link,
-    call: &Call<C>,
-    request: RequestNum,
-    index: u32,
-    now: Instant,
-) -> Header {
-    let header = Header::new(Kind::Request, link.remote, call.request_type, request);
-    let header = header.with_size(call.request.len).with_packet(index);
-    if call.has_stated_deadline && index == 0 && link.control {
+fn first_header<C>(link: &Link, call: &Call<C>, request: RequestNum, now: Instant) -> Header {
+    let header = Header::new(Kind::Request, link.remote, call.request_type, request)
+        .with_size(call.request.len);
+    if call.has_stated_deadline && link.control {
         header.with_time_left(call.deadline.since(now))
     } else {
         header

@@ -4,8 +4,9 @@ use alloc::boxed::Box;
 use core::mem;
 use core::time::Duration;
 
-use super::calls::{Backlog, Call, Calls, NO_CALL, Phase};
+use super::calls::{Backlog, Call, Calls, Phase};
 use super::pacer::Pacer;
+use super::records::Record;
 use super::rtt::Rtt;
 use super::silence::Silence;
 use super::transfer::{Spares, Transfer};
@@ -22,7 +23,7 @@ use crate::wire::terms::Extensions;
 pub(super) struct Slot {
     /// The number of the current request, or in a free slot, of the next.
     pub(super) request: RequestNum,
-    pub(super) call: u32,
+    pub(super) call: Option<Record>,
 }
 
 /// One block, in which the fields that every call needs come first and the slots last.
@@ -39,12 +40,12 @@ pub(super) struct Session<S: ?Sized = [Slot]> {
     /// When a valid packet last arrived.
     pub(super) heard: Instant,
     pub(super) in_flight: u32,
-    pub(super) backlog: Backlog,
-    pub(super) link: Link,
     /// Whether it is in the ready queue, or waits for its pace or for room on its route.
     pub(super) is_scheduled: bool,
     /// The slot whose turn it is for a credit.
     pub(super) turn: u8,
+    pub(super) backlog: Backlog,
+    pub(super) link: Link,
     pub(super) pacer: Pacer,
     pub(super) pace_timer: Timer,
     /// How long calls have lately held their slots, in nanoseconds. Kept while there is a backlog.
@@ -75,7 +76,7 @@ fn boxed<const N: usize>(id: SessionId, link: Link, shared: &mut Shared) -> Box<
         silence: Silence::default(),
         slots: core::array::from_fn(|index| Slot {
             request: link.first_request(index),
-            call: NO_CALL,
+            call: None,
         }),
     })
 }
@@ -105,18 +106,26 @@ impl Session {
 
     /// Whether a slot holds a call that the application still waits for.
     pub(super) fn has_live_call<C>(&self, calls: &Calls<C>) -> bool {
-        let mut held = self.slots.iter().filter(|slot| slot.call != NO_CALL);
-        held.any(|slot| !calls[slot.call].recovery.is_abandoned)
+        let mut held = self.slots.iter().filter_map(|slot| slot.call);
+        held.any(|record| !calls[record].recovery.is_abandoned)
     }
 
-    /// Gives a call the first free slot, if there is one, and returns that.
+    /// The first free slot, if there is one.
     #[inline(always)]
-    pub(super) fn occupy(&mut self, call: u32) -> Option<u8> {
-        let index = self.free.trailing_zeros();
-        self.slots.get_mut(index as usize)?.call = call;
-        self.wants |= self.free & self.free.wrapping_neg();
-        self.free &= self.free - 1;
-        Some(index as u8)
+    pub(super) fn free_slot(&self) -> Option<usize> {
+        let index = (self.free != 0).then(|| self.free.trailing_zeros() as usize);
+        index.filter(|&index| index < self.slots.len())
+    }
+
+    /// Gives a call the [`free_slot`](Self::free_slot).
+    #[inline(always)]
+    pub(super) fn occupy<C>(&mut self, index: usize, record: Record, call: &mut Call<C>) {
+        self.slots[index].call = Some(record);
+        let others = self.free & self.free.wrapping_sub(1);
+        self.wants |= self.free ^ others;
+        self.free = others;
+        call.phase = Phase::Unsent;
+        call.slot = index as u8;
     }
 
     /// Moves calls from the backlog into free slots, oldest first.
@@ -125,22 +134,14 @@ impl Session {
     /// call would be sent too late. The newest goes instead while the oldest has too little of its
     /// stated time left. This is adaptive LIFO.
     pub(super) fn promote<C>(&mut self, calls: &mut Calls<C>, now: Instant) {
-        while let Some(oldest) = calls.get_mut(self.backlog.first) {
-            let is_too_late =
-                oldest.has_stated_deadline && oldest.deadline.since(now) < 2 * self.latency;
-            let index = if is_too_late {
-                self.backlog.last
-            } else {
-                self.backlog.first
-            };
-            let Some(slot) = self.occupy(index) else {
-                return;
-            };
-            calls.dequeue(&mut self.backlog, index);
-            let call = &mut calls[index];
-            call.phase = Phase::Unsent;
-            call.slot = slot;
-            call.entered = now;
+        while let (Some(oldest), Some(newest), Some(slot)) =
+            (self.backlog.first, self.backlog.last, self.free_slot())
+        {
+            let is_too_late = calls[oldest].has_stated_deadline
+                && calls[oldest].deadline.since(now) < 2 * self.latency;
+            let record = if is_too_late { newest } else { oldest };
+            calls.dequeue(&mut self.backlog, record);
+            self.occupy(slot, record, &mut calls[record]);
         }
     }
 
@@ -153,6 +154,7 @@ impl Session {
         }
         recovery.backoff = 0;
         recovery.resent = false;
+        recovery.is_untimed = false;
         call.resend_at = Instant::NEVER;
         self.in_flight -= credits;
         self.wants &= !(1 << call.slot);
@@ -165,7 +167,7 @@ impl Session {
     pub(super) fn vacate(&mut self, index: usize, was_sent: bool) {
         let count = self.slots.len();
         let slot = &mut self.slots[index];
-        slot.call = NO_CALL;
+        slot.call = None;
         if was_sent {
             slot.request = slot.request.next(count);
         }
@@ -174,30 +176,21 @@ impl Session {
 
     /// Offers a slot that call `ended` held to the backlog. With `took_its_time`, the call was
     /// answered by its handler or given up, and so shows how long calls take.
-    #[inline(always)]
+    #[inline]
     pub(super) fn refill<C>(
         &mut self,
         calls: &mut Calls<C>,
-        ended: u32,
+        ended: Record,
         took_its_time: bool,
         now: Instant,
     ) {
-        if self.backlog.len() != 0 {
-            self.refill_from_backlog(calls, ended, took_its_time, now);
+        if self.backlog.len() == 0 {
+            return;
         }
-    }
-
-    #[inline(never)]
-    fn refill_from_backlog<C>(
-        &mut self,
-        calls: &mut Calls<C>,
-        ended: u32,
-        took_its_time: bool,
-        now: Instant,
-    ) {
         if took_its_time {
-            let latency = now.since(calls[ended].entered).min(u64::MAX >> 4);
-            self.latency = (3 * self.latency + latency) / 4;
+            let ended = &calls[ended];
+            let latency = now.since(ended.recovery.first_sent.unwrap_or(ended.sent));
+            self.latency = (3 * self.latency + latency.min(u64::MAX >> 4)) / 4;
         }
         self.promote(calls, now);
     }

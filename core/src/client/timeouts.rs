@@ -23,7 +23,8 @@ impl<C> Client<C> {
         is_behind: bool,
         shared: &mut Shared,
     ) -> Option<Action> {
-        let (call, now) = (&mut self.calls[index], shared.now);
+        let record = self.calls.by_index(index)?;
+        let (call, now) = (&mut self.calls[record], shared.now);
         call.timer.fired();
         let is_waiting =
             |call: &Call<C>| !matches!(call.phase, Phase::Over | Phase::Backlog | Phase::Unsent);
@@ -36,8 +37,8 @@ impl<C> Client<C> {
                 .timers
                 .fire_by(&mut call.timer, now.plus(shared.timeouts.min_rto));
             action = match call.recovery.is_abandoned {
-                true => self.abandoned_call_expired(index, shared),
-                false => self.abandon(index, Error::TimedOut, shared),
+                true => self.abandoned_call_expired(record, shared),
+                false => self.abandon(record, Error::TimedOut, shared),
             };
         } else if is_waiting(call) && call.resend_at <= now {
             let session = self.sessions.get_mut(call.session.number())?;
@@ -48,7 +49,7 @@ impl<C> Client<C> {
                 action = session.watch_silence(&self.calls, shared);
             }
         }
-        let call = &mut self.calls[index];
+        let call = &mut self.calls[record];
         if call.phase != Phase::Over {
             let resend_at = if is_waiting(call) {
                 call.resend_at

@@ -98,6 +98,7 @@ impl<T: Transport> Endpoint<T> {
     pub fn handle_notice(&mut self, now: Instant, notice: Notice) {
         self.datapath.check(&self.cx);
         self.cx.advance(now);
+        self.cx.shared.needs_upkeep();
         self.take_notice(notice.0);
         self.advance_handshakes();
         self.finish_endings();
@@ -113,8 +114,7 @@ impl<T: Transport> Endpoint<T> {
         self.datapath.check(cx);
         let sent = cx.shared.tx.sent();
         if cx.has_packets() {
-            cx.advance(clock.now());
-            self.datapath.send(cx, clock);
+            self.datapath.send_queued(cx, clock);
         }
         let count = self.datapath.receive(cx, clock);
         if self.needs_upkeep() {
@@ -173,7 +173,7 @@ impl<T: Transport> Endpoint<T> {
     pub fn shut_down(&mut self) {
         self.wind_down();
         let now = self.cx.now();
-        self.datapath.send(&mut self.cx, &now);
+        self.datapath.send_queued(&mut self.cx, &now);
         self.end_sessions(true);
         self.cx.sessions.retry_handshakes();
         self.advance_handshakes();

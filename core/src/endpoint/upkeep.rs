@@ -2,7 +2,7 @@
 
 use super::Endpoint;
 use crate::session::Event;
-use crate::time::Clock;
+use crate::time::{Clock, Instant};
 use crate::timers::Owner;
 use crate::transport::Transport;
 
@@ -14,14 +14,9 @@ const TIMERS_PER_POLL: u32 = 256;
 impl<T: Transport> Endpoint<T> {
     #[inline(always)]
     pub(super) fn needs_upkeep(&self) -> bool {
-        let (shared, now) = (&self.cx.shared, self.cx.now());
-        now >= self.next_tick
-            || now >= shared.timers.next_due()
-            || now >= shared.tx.next_retry()
-            || self.has_urgent_upkeep()
+        self.cx.now() >= self.cx.shared.timers.next_wake() || self.cx.server.has_mail()
     }
 
-    #[inline(always)]
     pub(super) fn has_urgent_upkeep(&self) -> bool {
         let cx = &*self.cx;
         cx.server.has_mail()
@@ -62,6 +57,14 @@ impl<T: Transport> Endpoint<T> {
         if is_tick || self.cx.shared.quarantine.is_urgent() || self.cx.sessions.event_count() != 0 {
             self.finish_endings();
         }
+        let next = if self.has_urgent_upkeep() {
+            Instant::default()
+        } else {
+            self.next_tick
+        };
+        let shared = &mut self.cx.shared;
+        shared.timers.reset_wake();
+        shared.timers.wake_by(next.min(shared.tx.next_retry()));
     }
 
     fn fire_timers(&mut self, last_count: usize) {
@@ -107,7 +110,9 @@ impl<T: Transport> Endpoint<T> {
             self.datapath.flush(cx);
         }
         cx.advance(cx.now());
-        while let Some((call, error)) = cx.shared.quarantine.take_call() {
+        while let Some((index, error)) = cx.shared.quarantine.take_call()
+            && let Some(call) = cx.client.failed_record(index)
+        {
             cx.shared.stats.failed_calls += 1;
             cx.complete(call, &[], Some(&mut Err(error)));
             self.datapath.check(cx);

@@ -21,19 +21,24 @@ const MAX_SLICE: u64 = 10_000_000;
 
 pub(crate) type Handler = Box<dyn FnMut(Message<'_>, Reply<'_>)>;
 
+#[cold]
+fn refuse_unknown(reply: Reply<'_>) {
+    reply.refuse(Fault::UnknownType);
+}
+
 impl<T: Transport> Datapath<T> {
     pub(crate) fn register(&mut self, request_type: u8, handler: Handler) {
         self.handlers[usize::from(request_type)] = Some(handler);
     }
 
+    /// A [`check`](Self::check) must follow.
     #[inline(always)]
     pub(super) fn run_handler(&mut self, cx: &mut Context, request: Request, message: Message<'_>) {
         let reply = Reply::new(cx, request.ticket, request.deadline);
         match &mut self.handlers[usize::from(request.request_type)] {
             Some(handler) => handler(message, reply),
-            None => reply.refuse(Fault::UnknownType),
+            None => refuse_unknown(reply),
         }
-        self.check(cx);
     }
 
     /// Runs, queues or sheds a request whose bytes are `data`, or else in its slot.
@@ -93,6 +98,7 @@ impl<T: Transport> Datapath<T> {
                 buffer.into_iter().for_each(|buffer| cx.free(buffer));
             }
         }
+        self.check(cx);
         cx.advance(clock.now());
         cx.server.handler_returned(turn, started, &cx.shared);
     }

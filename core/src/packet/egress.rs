@@ -20,46 +20,79 @@ impl Context {
 }
 
 impl<T: Transport> Datapath<T> {
-    /// Sends what there is to send, as far as the transport takes it. The clock has been read since
-    /// user code last ran.
+    /// Sends what there is to send, as far as the transport takes it. The caller has
+    /// [checked](Self::check) the context.
     #[inline(always)]
     pub(crate) fn send(&mut self, cx: &mut Context, clock: &impl Clock) {
         if cx.client.has_reports() {
             cx.client.run_controllers(&cx.shared);
         }
-        if cx.has_packets() {
-            self.send_batches(cx, clock);
+        let is_more = (cx.client.is_ready() || cx.server.is_ready()) && self.fill(cx, clock);
+        if !cx.shared.tx.is_empty() {
+            self.transmit(cx);
+        }
+        if is_more {
+            self.send_more(cx, clock);
         }
     }
 
+    /// Reads the clock, and then does a [`send`](Self::send).
     #[inline(never)]
-    fn send_batches(&mut self, cx: &mut Context, clock: &impl Clock) {
-        self.check(cx);
+    pub(crate) fn send_queued(&mut self, cx: &mut Context, clock: &impl Clock) {
+        cx.advance(clock.now());
+        self.send(cx, clock);
+    }
+
+    /// Has the client and the server take turns to add packets, as the sessions of each do. Says
+    /// whether they ran out of room.
+    #[inline(never)]
+    fn fill(&mut self, cx: &mut Context, clock: &impl Clock) -> bool {
         if cx.shared.pool.needs_sync() {
             self.sync_memory(cx);
         }
-        for _ in 0..ROUNDS {
-            // The two halves take turns, as the sessions of each do.
-            let mut is_ready = true;
-            while is_ready && cx.shared.tx.has_room() {
-                if self.stamps_each_packet {
-                    cx.advance(clock.now());
-                }
-                cx.client
-                    .next_packets(&mut cx.shared, self.stamps_each_packet);
-                if cx.server.is_ready() && cx.shared.tx.has_room() {
-                    cx.server.next_packets(&mut cx.shared);
-                }
-                is_ready = cx.client.is_ready() || cx.server.is_ready();
+        while cx.shared.tx.has_room() {
+            if self.stamps_each_packet {
+                core::hint::cold_path();
+                cx.advance(clock.now());
             }
+            cx.client
+                .next_packets(&mut cx.shared, self.stamps_each_packet);
+            if cx.server.is_ready() && cx.shared.tx.has_room() {
+                cx.server.next_packets(&mut cx.shared);
+            }
+            if !cx.client.is_ready() && !cx.server.is_ready() {
+                return false;
+            }
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn transmit(&mut self, cx: &mut Context) {
+        debug_assert!(self.serves(cx));
+        let shared = &mut cx.shared;
+        // SAFETY: the context has been checked since user code was last lent it, so its routes and
+        // keys are this transport's.
+        if !unsafe { shared.tx.transmit(&mut self.transport, shared.now) } {
+            shared.timers.wake_by(shared.tx.next_retry());
+        }
+    }
+
+    /// Goes on filling and transmitting batches for as long as the transport takes them whole.
+    #[inline(never)]
+    fn send_more(&mut self, cx: &mut Context, clock: &impl Clock) {
+        for _ in 1..ROUNDS {
             if !cx.shared.tx.is_empty() {
-                // SAFETY: the context is this transport's, so its routes and keys are too.
-                unsafe { cx.shared.tx.transmit(&mut self.transport, cx.shared.now) };
-            }
-            if !is_ready || !cx.shared.tx.is_empty() {
                 return;
             }
             cx.shared.tx.widen();
+            let is_more = self.fill(cx, clock);
+            if !cx.shared.tx.is_empty() {
+                self.transmit(cx);
+            }
+            if !is_more {
+                return;
+            }
         }
     }
 
@@ -93,12 +126,11 @@ impl<T: Transport> Datapath<T> {
     #[cold]
     pub(crate) fn flush(&mut self, cx: &mut Context) {
         self.check(cx);
-        let shared = &mut cx.shared;
         // This also leaves the batch pointing into no buffer.
-        if !shared.tx.is_empty() {
-            // SAFETY: the context is this transport's, so its routes and keys are too.
-            unsafe { shared.tx.transmit(&mut self.transport, shared.now) };
+        if !cx.shared.tx.is_empty() {
+            self.transmit(cx);
         }
+        let shared = &mut cx.shared;
         shared
             .quarantine
             .flush(&mut self.transport, &mut shared.pool);

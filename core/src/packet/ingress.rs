@@ -3,14 +3,14 @@
 use core::hint::cold_path;
 
 use super::{BURST, Datapath};
-use crate::client::Response;
+use crate::client::{Record, Response};
 use crate::context::Context;
 use crate::memory::Message;
 use crate::server::{BEHIND, Received, Request};
 use crate::stats::DropReason;
 use crate::time::{Clock, Instant};
-use crate::transport::{Source, Transport};
-use crate::wire::header::{Datagram, Header, Marks, next_in_batch};
+use crate::transport::{RxPacket, Transport};
+use crate::wire::header::{Datagram, HEADER, Header, Marks, next_in_batch};
 
 /// A packet that may have waited this many nanoseconds in a host gives no congestion signal.
 const LATE: u64 = 20_000;
@@ -21,7 +21,7 @@ impl<T: Transport> Datapath<T> {
     #[inline(always)]
     pub(crate) fn receive(&mut self, cx: &mut Context, clock: &impl Clock) -> usize {
         self.release_rx();
-        let burst = self.tx_batch.min(BURST);
+        let burst = self.burst.min(BURST);
         let count = self.transport.receive(&mut self.rx[..burst]).min(burst);
         self.holds_rx = count != 0;
         cx.advance(clock.now());
@@ -38,8 +38,7 @@ impl<T: Transport> Datapath<T> {
 
     /// Whether the answers that timers wait for may be next in the receive queue.
     pub(crate) fn is_behind(&self, cx: &Context, last_count: usize) -> bool {
-        last_count == self.tx_batch.min(BURST)
-            && cx.now().since(self.drained) < cx.shared.timeouts.min_rto
+        last_count == self.burst && cx.now().since(self.drained) < cx.shared.timeouts.min_rto
     }
 
     #[inline(always)]
@@ -75,34 +74,63 @@ impl<T: Transport> Datapath<T> {
                 cx.server.fell_behind();
             }
         }
-        let mut taken = 0;
-        while taken < count {
-            let (began, mut packets) = (cx.now(), 0);
-            while taken < count && packets < self.tx_batch {
-                let datagram = self.rx[taken % BURST];
-                let marks = if datagram.congested() {
-                    late | Marks::CONGESTED
-                } else {
-                    late
-                };
-                // SAFETY: the transport is released only after this function, and what handlers
-                // and continuations are lent cannot outlive them.
-                let bytes = unsafe { datagram.bytes() };
-                packets += self.take_datagram(cx, bytes, datagram.source(), marks, clock);
-                taken += 1;
+        let mut packets = 0;
+        for index in 0..count {
+            if packets >= self.tx_batch {
+                late = self.send_part(cx, arrived_after, late, clock);
+                packets = 0;
             }
-            cx.advance(clock.now());
-            if cx.now().0 - arrived_after.0 > LATE {
-                cold_path();
-                if late.is_empty() {
-                    cx.shared.tx.mark_late();
-                    late = Marks::LATE;
-                }
-                if cx.now().since(began) > BEHIND {
-                    cx.server.fell_behind();
-                }
+            packets += self.take_datagram(cx, self.rx[index % BURST], late, clock);
+        }
+        // A lone packet's answer does not wait for the clock, unless the last one was slow.
+        let is_lone = packets == 1 && count == 1 && !self.was_slow && cx.server.is_calm();
+        if !is_lone {
+            self.time_part(cx, arrived_after, late, clock);
+        }
+        self.send(cx, clock);
+        if is_lone {
+            self.time_part(cx, arrived_after, Marks::LATE, clock);
+        }
+    }
+
+    #[inline(never)]
+    fn send_part(
+        &mut self,
+        cx: &mut Context,
+        arrived_after: Instant,
+        late: Marks,
+        clock: &impl Clock,
+    ) -> Marks {
+        self.time_part(cx, arrived_after, late, clock);
+        self.send(cx, clock);
+        if cx.now().since(arrived_after) > LATE {
+            Marks::LATE
+        } else {
+            late
+        }
+    }
+
+    /// Reads the clock after some packets have been handled. If that has made their answers late,
+    /// and they were not known to be `late` already, it marks them.
+    #[inline(always)]
+    fn time_part(
+        &mut self,
+        cx: &mut Context,
+        arrived_after: Instant,
+        late: Marks,
+        clock: &impl Clock,
+    ) {
+        cx.advance(clock.now());
+        self.was_slow = false;
+        if cx.now().0 - arrived_after.0 > LATE {
+            cold_path();
+            self.was_slow = true;
+            if late.is_empty() {
+                cx.shared.tx.mark_late();
             }
-            self.send(cx, clock);
+            if cx.now().since(cx.shared.before) > BEHIND {
+                cx.server.fell_behind();
+            }
         }
     }
 
@@ -111,80 +139,128 @@ impl<T: Transport> Datapath<T> {
     fn take_datagram(
         &mut self,
         cx: &mut Context,
-        bytes: &[u8],
-        source: Source,
-        marks: Marks,
+        datagram: RxPacket,
+        late: Marks,
         clock: &impl Clock,
     ) -> usize {
-        match Datagram::parse(bytes) {
-            Ok(Datagram::Batch(batch)) => return self.take_batch(cx, batch, source, marks, clock),
-            Ok(Datagram::Single(header, data)) => {
-                self.take_packet(cx, header, data, source, marks, clock)
-            }
-            Err(malformed) => cx.shared.stats.drops.add(malformed.into(), 1),
+        // SAFETY: the transport is released only after `take_in`, and what handlers and
+        // continuations are lent cannot outlive them.
+        let bytes = unsafe { datagram.bytes() };
+        self.source = datagram.source();
+        self.marks = late;
+        if datagram.congested() || self.stamps_each_packet {
+            cold_path();
+            self.marks.set(Marks::CONGESTED, datagram.congested());
+            return self.take_any_datagram::<false>(cx, bytes, clock);
         }
-        1
+        if let Some((header, data)) = bytes.split_first_chunk()
+            && Header::from_bytes(header).size() as usize == data.len()
+            && self.take_expected(cx, header, data)
+        {
+            return 1;
+        }
+        self.take_any_datagram::<true>(cx, bytes, clock)
     }
 
+    /// With `PLAIN`, the datagram has no congestion mark and its packets need no timestamps.
     #[inline(never)]
-    fn take_batch(
+    fn take_any_datagram<const PLAIN: bool>(
         &mut self,
         cx: &mut Context,
-        mut batch: &[u8],
-        source: Source,
-        marks: Marks,
+        bytes: &[u8],
         clock: &impl Clock,
     ) -> usize {
+        let mut batch = match Datagram::parse(bytes) {
+            Ok(Datagram::Batch(batch)) => batch,
+            Ok(Datagram::Single(header, data)) => {
+                self.take_unexpected(cx, header, data, clock);
+                return 1;
+            }
+            Err(malformed) => {
+                cx.shared.stats.drops.add(malformed.into(), 1);
+                return 1;
+            }
+        };
         let mut count = 0;
-        while !batch.is_empty() {
-            let Some((header, data)) = next_in_batch(&mut batch) else {
-                cx.shared.stats.drops.add(DropReason::BadLength, 1);
-                break;
-            };
-            self.take_packet(cx, header, data, source, marks, clock);
+        while let Some((header, data)) = next_in_batch(&mut batch) {
+            if !PLAIN || !self.take_expected(cx, header, data) {
+                self.take_unexpected(cx, Header::from_bytes(header), data, clock);
+            }
             count += 1;
+        }
+        if !batch.is_empty() {
+            cx.shared.stats.drops.add(DropReason::BadLength, 1);
         }
         count
     }
 
-    /// A message that is one packet, and just what its slot expects, returns early.
+    /// Takes in a packet whose size field is the length of its data, if it is a whole message that
+    /// is just what its slot expects. Says whether it was.
     #[inline(always)]
-    fn take_packet(
+    fn take_expected(&mut self, cx: &mut Context, header: &[u8; HEADER], data: &[u8]) -> bool {
+        let was_expected = match Header::from_bytes(header).is_for_client() {
+            true => self.take_expected_response(cx, header, data),
+            false => self.take_expected_request(cx, header, data),
+        };
+        self.check(cx);
+        was_expected
+    }
+
+    #[inline(never)]
+    fn take_expected_response(&self, cx: &mut Context, header: &[u8; HEADER], data: &[u8]) -> bool {
+        match cx.client.on_expected_response(
+            Header::from_bytes(header),
+            data.len(),
+            self.source,
+            &cx.shared,
+        ) {
+            None => return false,
+            Some((record, false)) => cx.complete(record, data, None),
+            Some((record, true)) => self.finish_response(cx, header, data, record),
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn finish_response(
+        &self,
+        cx: &mut Context,
+        header: &[u8; HEADER],
+        data: &[u8],
+        record: Record,
+    ) {
+        cx.client.after_response(
+            record,
+            self.marks | Header::from_bytes(header).marks(),
+            &cx.shared,
+        );
+        cx.complete(record, data, None);
+    }
+
+    #[inline(never)]
+    fn take_expected_request(
         &mut self,
         cx: &mut Context,
-        header: Header,
+        header: &[u8; HEADER],
         data: &[u8],
-        source: Source,
-        marks: Marks,
-        clock: &impl Clock,
-    ) {
-        if self.stamps_each_packet {
-            cold_path();
-            cx.advance(clock.now());
-        }
-        if header.is_for_client() {
-            if let Some(call) =
-                cx.client
-                    .on_expected_response(header, data.len(), source, marks, &mut cx.shared)
-            {
-                cx.complete(call, data, None);
-                return self.check(cx);
-            }
-        } else if let Some(ticket) =
-            cx.server
-                .on_expected_request(header, data.len(), source, marks, &mut cx.shared)
-        {
-            let request = Request {
-                ticket,
-                request_type: header.request_type(),
-                deadline: Instant::NEVER,
-            };
-            return match cx.server.is_calm() {
-                true => self.run_handler(cx, request, Message::borrowed(data)),
-                false => self.admit(cx, request, Some(data), clock),
-            };
-        }
-        self.take_unexpected(cx, header, data, source, marks, clock);
+    ) -> bool {
+        let header = Header::from_bytes(header);
+        let Some(ticket) = cx.server.on_expected_request(
+            header,
+            data.len(),
+            self.source,
+            self.marks,
+            &mut cx.shared,
+        ) else {
+            return false;
+        };
+        let request = Request {
+            ticket,
+            request_type: header.request_type(),
+            deadline: Instant::NEVER,
+        };
+        self.run_handler(cx, request, Message::borrowed(data));
+        true
     }
 
     #[inline(never)]
@@ -193,10 +269,12 @@ impl<T: Transport> Datapath<T> {
         cx: &mut Context,
         header: Header,
         data: &[u8],
-        source: Source,
-        marks: Marks,
         clock: &impl Clock,
     ) {
+        if self.stamps_each_packet {
+            cx.advance(clock.now());
+        }
+        let (source, marks) = (self.source, self.marks);
         let taken = if header.is_for_client() {
             let response = cx
                 .client
@@ -208,10 +286,16 @@ impl<T: Transport> Datapath<T> {
                 .on_packet(header, data, source, marks, &mut cx.shared);
             received.map(|received| match received {
                 Received::None => {}
+                Received::Whole(request)
+                    if request.deadline == Instant::NEVER && cx.server.is_calm() =>
+                {
+                    self.run_handler(cx, request, Message::borrowed(data))
+                }
                 Received::Whole(request) => self.admit(cx, request, Some(data), clock),
                 Received::Assembled(request) => self.admit(cx, request, None, clock),
             })
         };
+        self.check(cx);
         if let Err(mut reason) = taken {
             let number = header.session();
             if reason == DropReason::UnknownSession
@@ -226,7 +310,7 @@ impl<T: Transport> Datapath<T> {
     #[inline]
     fn deliver(&mut self, cx: &mut Context, response: Response, data: &[u8]) {
         match response {
-            Response::None => return,
+            Response::None => {}
             Response::Whole(call) => cx.complete(call, data, None),
             Response::Assembled(call) => {
                 let mut buffer = cx.client.take_response(call);
@@ -235,6 +319,5 @@ impl<T: Transport> Datapath<T> {
             }
             Response::Failed(action) => cx.act(Some(action)),
         }
-        self.check(cx);
     }
 }

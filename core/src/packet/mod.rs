@@ -15,7 +15,8 @@ use crate::config::Optimizations;
 use crate::context::Context;
 use crate::server::Mailbox;
 use crate::time::Instant;
-use crate::transport::{RxPacket, Transport};
+use crate::transport::{RxPacket, Source, Transport};
+use crate::wire::header::Marks;
 
 /// The most datagrams that one `receive` takes in.
 const BURST: usize = 32;
@@ -37,16 +38,24 @@ pub(crate) struct Datapath<T> {
     drained: Instant,
     /// What `drained` was when the endpoint last went to sleep.
     slept: Instant,
+    /// Whether the last packets took long enough to handle for their answers to be late.
+    was_slow: bool,
+    /// The sender of the datagram in hand, and what this host saw of it.
+    source: Source,
+    marks: Marks,
+    /// The most datagrams to receive at once.
+    burst: usize,
     rx: [RxPacket; BURST],
 }
 
 impl<T: Transport> Datapath<T> {
     pub(crate) fn new(transport: T, cx: &Context) -> Self {
         let config = cx.config();
+        let tx_batch = config
+            .tx_batch
+            .unwrap_or(transport.properties().tx_batch.max(1));
         Self {
-            tx_batch: config
-                .tx_batch
-                .unwrap_or(transport.properties().tx_batch.max(1)),
+            tx_batch,
             transport,
             owner: cx.server.mailbox().clone(),
             handlers: Box::new([const { None }; _]),
@@ -57,6 +66,10 @@ impl<T: Transport> Datapath<T> {
             drained: Instant::default(),
             slept: Instant::default(),
 
+            was_slow: false,
+            source: Source(0),
+            marks: Marks::empty(),
+            burst: tx_batch.min(BURST),
             rx: [RxPacket::EMPTY; BURST],
         }
     }

@@ -33,8 +33,6 @@ pub(super) struct Admission {
     to_time: u8,
     /// What `to_time` falls to: not zero if a setting rules out the short path.
     always_timed: u8,
-    /// Whether `queue` or `finished` may hold something.
-    has_work: bool,
     is_closing: bool,
     /// When the packets in hand were read.
     pub(super) received: Instant,
@@ -59,7 +57,7 @@ impl Admission {
         Self {
             to_time: CALM_AFTER,
             always_timed: u8::from(copies || config.clear_buffers),
-            has_work: false,
+
             is_closing: false,
             received: Instant::default(),
             arrived_after: Instant::default(),
@@ -73,7 +71,6 @@ impl Admission {
 
     pub(super) fn finish_trial(&mut self, request_type: u8, trial: Trial) {
         self.finished.push((request_type, trial));
-        self.has_work = true;
     }
 
     fn arrival(&self, request: &Request, may_shed: bool) -> Arrival {
@@ -124,7 +121,7 @@ impl Server {
     /// Whether requests are queued, or [`time_deferred_calls`](Self::time_deferred_calls) has work.
     #[inline]
     pub(crate) fn has_work(&self) -> bool {
-        self.admission.has_work
+        self.has_queued() || !self.admission.finished.is_empty()
     }
 
     pub(crate) fn has_queued(&self) -> bool {
@@ -208,7 +205,7 @@ impl Server {
         admission
             .queue
             .push(now, arrival, (request, arrival.unseen_wait));
-        admission.has_work = true;
+        shared.needs_upkeep();
         admission.to_time = CALM_AFTER;
         true
     }
@@ -327,7 +324,6 @@ impl Server {
         for (request_type, trial) in admission.finished.drain(..) {
             admission.limiters[usize::from(request_type)].finish(now, trial);
         }
-        admission.has_work = !admission.queue.is_empty();
     }
 
     /// The right to answer after the running handler has returned.

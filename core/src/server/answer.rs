@@ -20,28 +20,52 @@ impl Server {
         fill: impl FnOnce(&mut [u8]),
         shared: &mut Shared,
     ) {
-        let Some((session, index)) = self.sessions.at_stage(ticket, Stage::is_unanswered) else {
-            return;
-        };
-        let (link, slot) = (&session.link, &mut session.slots[index]);
-        if let Some(buffer) = &mut slot.preallocated
+        if let Some((session, index)) = self
+            .sessions
+            .at_stage(ticket, |stage| stage == Stage::Handling)
+            && let (link, slot) = (&session.link, &mut session.slots[index])
+            && let Some(buffer) = &mut slot.preallocated
             && link.is_short(len)
             && buffer.resize(len).is_ok()
         {
-            fill(buffer);
+            let response = &mut buffer[..];
+            fill(response);
             let marks = marks | slot.marks;
-            let mut header =
-                Header::new(Kind::Response, link.remote, slot.request_type, slot.request);
-            header = header.with_size(len as u32).with_packet(slot.last.into());
+            let mut header = Header::new(
+                Kind::Response,
+                link.remote,
+                slot.request_type,
+                ticket.request,
+            )
+            .with_size(len as u32);
             if !marks.is_empty() && link.control {
                 header = header.with_marks(marks);
             }
-            if !slot.is_client_waiting && shared.tx.copy(link, header, buffer) {
+            if slot.last == 0
+                && !slot.is_client_waiting
+                && shared.tx.copy_quickly(link, header, response)
+            {
                 slot.stage = Stage::RespondedShort;
                 return;
             }
             return session.responded(index, marks, &mut self.ready, shared);
         }
+        self.answer_in_any_buffer(ticket, marks, len, fill, shared);
+    }
+
+    /// Apart, so that the short path keeps nothing in registers across a call.
+    #[inline(never)]
+    fn answer_in_any_buffer(
+        &mut self,
+        ticket: Ticket,
+        marks: Marks,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+        shared: &mut Shared,
+    ) {
+        let Some((session, index)) = self.sessions.at_stage(ticket, Stage::is_unanswered) else {
+            return;
+        };
         match session.response_buffer(index, len, shared) {
             Ok(mut allocated) => {
                 let slot = &mut session.slots[index];
@@ -109,7 +133,7 @@ impl Server {
 
 impl Session {
     /// A buffer for a response of `len` bytes, or `None` if the preallocated one now has that length.
-    #[inline(never)]
+    #[inline]
     fn response_buffer(
         &mut self,
         index: usize,

@@ -163,7 +163,7 @@ impl Server {
     #[inline(never)]
     pub(crate) fn read_mail(&mut self, shared: &mut Shared) {
         for answer in self.mailbox.take() {
-            self.stop_tracking(&answer.tracking);
+            self.stop_tracking(&answer.tracking, shared);
             match answer.result {
                 Ok(response) => self.answer_buffer(answer.ticket, Marks::LATE, response, shared),
                 Err(failure) => self.answer_failure(answer.ticket, failure, shared),

@@ -94,7 +94,7 @@ impl Server {
             self.reassembly.finish(slot);
             slot.release(shared);
             if let Some(buffer) = slot.preallocated.take() {
-                shared.quarantine.hold_buffer(&mut shared.pool, buffer);
+                shared.free_sent(buffer);
             }
         }
     }

@@ -24,8 +24,9 @@ pub(crate) enum Received {
 }
 
 impl Server {
-    /// Accepts a whole request with no deadline that is the next in its slot.
-    /// [`on_packet`](Self::on_packet) goes on where this gives up.
+    /// The early return of [`on_packet`](Self::on_packet), for a whole request of `len` bytes with no
+    /// deadline, which can run at once and whose slot holds nothing. `None` if it is anything else,
+    /// and nothing has changed.
     #[inline(always)]
     pub(crate) fn on_expected_request(
         &mut self,
@@ -35,24 +36,22 @@ impl Server {
         marks: Marks,
         shared: &mut Shared,
     ) -> Option<Ticket> {
+        self.is_calm().then_some(())?;
         let session = self.sessions.get_mut(header.session())?;
         let count = session.slots.len();
         let slot = session.slots.get_mut(header.request().slot(count))?;
-        let is_whole = header.size() as usize == len && session.link.is_single(len);
-        if !header.is_first(Kind::Request, slot.request.next(count))
-            || !is_whole
-            || !slot.stage.is_settled()
-            || !session.link.is_from(source)
-            || (slot.stage != Stage::RespondedShort && !session.owed.is_empty())
-        {
+        let request = slot.request.next(count);
+        let is_next =
+            header.is_first(Kind::Request, request) && slot.stage == Stage::RespondedShort;
+        if !is_next || !session.link.is_single(len) || !session.link.is_from(source) {
             return None;
         }
-        slot.begin(header, Stage::Handling, marks, shared);
+        slot.begin(request, header.request_type(), Stage::Handling, marks);
         session.requests += 1;
         shared.stats.requests += 1;
         Some(Ticket {
             session: session.id,
-            request: header.request(),
+            request,
         })
     }
 
@@ -93,7 +92,14 @@ impl Server {
                     if header.size() > link.terms.max_message {
                         return Err(DropReason::BadLength);
                     } else if link.is_single(header.size() as usize) {
-                        session.slots[index].begin(header, Stage::Handling, marks, shared);
+                        let slot = &mut session.slots[index];
+                        slot.release(shared);
+                        slot.begin(
+                            header.request(),
+                            header.request_type(),
+                            Stage::Handling,
+                            marks,
+                        );
                         return Ok(Received::Whole(session.whole(index, deadline, shared)));
                     }
                     // A classic client can hear of a fault only in place of the response.
@@ -221,7 +227,13 @@ impl Session {
             refusal = refusal.or(Some(Fault::NoRequestMemory));
         }
         let slot = &mut self.slots[index];
-        slot.begin(header, Stage::WaitingForMemory, Marks::empty(), shared);
+        slot.release(shared);
+        slot.begin(
+            header.request(),
+            header.request_type(),
+            Stage::WaitingForMemory,
+            Marks::empty(),
+        );
         slot.last = (self.link.packets(header.size()) - 1) as u16;
         match refusal {
             Some(fault) => self.fail(index, Failure::refused(fault), ready, shared),

@@ -12,6 +12,7 @@ use crate::error::Error;
 use crate::identity::SessionId;
 use crate::memory::{MsgBuf, copy};
 use crate::overload::Trial;
+use crate::shared::Shared;
 use crate::time::Instant;
 use crate::wire::fault::{Failure, Fault};
 use crate::wire::header::RequestNum;
@@ -187,15 +188,16 @@ impl Server {
 
     /// Ends a responder whose answer this server has been given directly.
     #[inline]
-    pub(crate) fn retire(&mut self, mut responder: Responder) {
+    pub(crate) fn retire(&mut self, mut responder: Responder, shared: &mut Shared) {
         responder.mailbox = None;
-        self.stop_tracking(&responder.tracking);
+        self.stop_tracking(&responder.tracking, shared);
     }
 
     #[inline]
-    pub(super) fn stop_tracking(&mut self, tracking: &Tracking) {
+    pub(super) fn stop_tracking(&mut self, tracking: &Tracking, shared: &mut Shared) {
         if let &Tracking::Timed(request_type, trial) = tracking {
             self.admission.finish_trial(request_type, trial);
+            shared.needs_upkeep();
         }
     }
 }

@@ -37,8 +37,8 @@ pub(super) enum Stage {
     Failed,
     /// There is nothing more to say.
     Done,
-    /// The common case of `Responded`: the response is the preallocated one and was sent as a copy,
-    /// so the slot has nothing to give up for its next request.
+    /// The common case of `Responded`: the request had one packet, and the response is the
+    /// preallocated one and was sent as a copy. So the slot has nothing to give up for its next request.
     RespondedShort,
 }
 
@@ -109,13 +109,13 @@ impl Slot {
 
     /// Gives up all that the slot holds for its request. The client may not really have the
     /// response, so a NIC that is still reading it must not find another session's message there.
-    #[inline(never)]
+    #[inline]
     pub(super) fn release(&mut self, shared: &mut Shared) {
         if self.unsent != 0 && self.sent_in_round == shared.tx.round() {
             shared.tx.detach();
         }
         if let Some(buffer) = self.buffer.take() {
-            shared.quarantine.hold_buffer(&mut shared.pool, buffer);
+            shared.free_sent(buffer);
         }
         self.stage = Stage::Done;
         self.is_client_waiting = false;
@@ -124,23 +124,19 @@ impl Slot {
         self.due = Instant::NEVER;
     }
 
-    /// Moves a slot with no unfinished request on to the one in `header`.
+    /// Moves a slot that holds nothing on to `request`.
     #[inline(always)]
     pub(super) fn begin(
         &mut self,
-        header: Header,
+        request: RequestNum,
+        request_type: u8,
         stage: Stage,
         marks: Marks,
-        shared: &mut Shared,
     ) {
-        if self.stage != Stage::RespondedShort {
-            self.release(shared);
-        }
-        self.request = header.request();
-        self.request_type = header.request_type();
+        self.request = request;
+        self.request_type = request_type;
         self.stage = stage;
         self.marks = marks;
-        self.last = 0;
     }
 }
 

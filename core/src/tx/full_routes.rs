@@ -25,6 +25,8 @@ struct FullRoute {
 
 pub(super) struct FullRoutes {
     routes: BTreeMap<u32, FullRoute>,
+    /// One bit for each route, by its number modulo 64.
+    filter: u64,
     next_retry: Instant,
 }
 
@@ -32,13 +34,20 @@ impl FullRoutes {
     pub(super) fn new() -> Self {
         Self {
             routes: BTreeMap::new(),
+            filter: 0,
             next_retry: Instant::NEVER,
         }
     }
 
+    /// False for most routes that are not full.
+    #[inline(always)]
+    pub(super) fn may_contain(&self, route: RouteId) -> bool {
+        self.filter >> (route.0 % 64) & 1 != 0
+    }
+
     #[inline(always)]
     pub(super) fn contains(&self, route: RouteId) -> bool {
-        !self.routes.is_empty() && self.look_up(route)
+        self.may_contain(route) && self.look_up(route)
     }
 
     #[cold]
@@ -65,6 +74,7 @@ impl FullRoutes {
         // SAFETY: the caller says that they are readable.
         let bytes = unsafe { [datagram.head.bytes(), datagram.body.bytes()] }.concat();
         route.datagrams.push_back((bytes, datagram.ecn_capable));
+        self.filter |= 1 << (datagram.route.0 % 64);
         self.next_retry = now;
     }
 
@@ -91,7 +101,7 @@ impl FullRoutes {
         now: Instant,
         woken: &mut Vec<SessionId>,
     ) -> u64 {
-        let (mut sent, mut next_retry) = (0, Instant::NEVER);
+        let (mut sent, mut next_retry, mut filter) = (0, Instant::NEVER, 0);
         self.routes.retain(|&id, route| {
             while let Some((bytes, ecn_capable)) =
                 route.datagrams.front().filter(|_| route.retry <= now)
@@ -116,9 +126,11 @@ impl FullRoutes {
                 return false;
             }
             next_retry = next_retry.min(route.retry);
+            filter |= 1 << (id % 64);
             true
         });
         self.next_retry = next_retry;
+        self.filter = filter;
         sent
     }
 }

@@ -21,13 +21,14 @@ use crate::session::Link;
 use crate::time::Instant;
 use crate::transport::{MemoryKey, RouteId, Segment, Transport, TxPacket};
 use crate::wire::header::{Datagram, HEADER, Header, Marks, PADDING, next_in_batch};
-use crate::wire::terms::MAX_PACKET;
 
 /// The bounds on the bytes in a batch. It shrinks while the transport refuses packets.
 const MIN_ROOM: usize = 16 << 10;
 const MAX_ROOM: usize = 256 << 10;
 /// A datagram may start while any room is left, and the arena must hold a copy of every packet.
-const ARENA: usize = MAX_ROOM + 2 * HEADER + MAX_PACKET;
+const ARENA: usize = MAX_ROOM + 2 * HEADER + MAX_COPY;
+/// No packet has more data.
+const MAX_COPY: usize = u16::MAX as usize;
 const MAX_DATAGRAMS: u8 = u8::MAX;
 
 /// Bytes that packets point into, kept as a raw pointer so that those stay valid.
@@ -144,13 +145,34 @@ impl TxBatch {
     }
 
     /// Adds a copy of a packet that is a whole message. Says whether there was room.
-    #[inline(always)]
     #[must_use]
     pub(crate) fn copy(&mut self, link: &Link, header: Header, data: &[u8]) -> bool {
+        !self.full_routes.contains(link.route) && self.copy_unless(link, header, data, |_| false)
+    }
+
+    /// A [`copy`](Self::copy) that calls nothing, and so may also fail while another route is full.
+    #[inline(always)]
+    #[must_use]
+    pub(crate) fn copy_quickly(&mut self, link: &Link, header: Header, data: &[u8]) -> bool {
+        self.copy_unless(link, header, data, |batch| {
+            batch.full_routes.may_contain(link.route)
+        })
+    }
+
+    #[inline(always)]
+    fn copy_unless(
+        &mut self,
+        link: &Link,
+        header: Header,
+        data: &[u8],
+        is_full: impl FnOnce(&Self) -> bool,
+    ) -> bool {
         let len = HEADER + data.len();
-        let joins = self.open_key == link.packing_key && self.used + len <= self.open_end;
-        if !joins && !self.open(link, len) {
-            return false;
+        if self.open_key != link.packing_key || self.used + len > self.open_end {
+            if !self.has_room() || is_full(self) || data.len() > MAX_COPY {
+                return false;
+            }
+            self.open(link, len);
         }
         let at = self.arena.at(self.used);
         self.used += len;
@@ -165,10 +187,7 @@ impl TxBatch {
 
     /// Starts a datagram whose first packet has `len` bytes, behind room for a batch header.
     #[inline(always)]
-    fn open(&mut self, link: &Link, len: usize) -> bool {
-        if !self.has_room_on(link) || len > MAX_PACKET {
-            return false;
-        }
+    fn open(&mut self, link: &Link, len: usize) {
         self.close_datagram();
         if link.packing_limit != 0 {
             self.open_end = self.used + usize::from(link.packing_limit);
@@ -181,7 +200,6 @@ impl TxBatch {
             segment(self.arena.at(self.used), len, None),
             Segment::EMPTY,
         );
-        true
     }
 
     /// Ends the open datagram. If it holds several packets, it gets its batch header.
@@ -289,18 +307,19 @@ impl TxBatch {
         }
     }
 
-    /// Offers the batch to the transport.
+    /// Offers the batch to the transport, and says whether it took all.
     ///
     /// # Safety
     ///
     /// The routes and keys in the batch are those of `transport`.
     #[inline(always)]
-    pub(crate) unsafe fn transmit(&mut self, transport: &mut impl Transport, now: Instant) {
+    pub(crate) unsafe fn transmit(&mut self, transport: &mut impl Transport, now: Instant) -> bool {
         self.close_datagram();
         // SAFETY: routes close only after `purge`, links size packets to their routes, and the
         // callers of `data` keep segments valid until the round ends below.
         let taken = unsafe { transport.transmit(&self.datagrams[..self.len.into()]) };
-        if taken >= self.len.into() {
+        let took_all = taken >= self.len.into();
+        if took_all {
             self.sent += u64::from(self.len);
             self.clear();
         } else {
@@ -311,6 +330,7 @@ impl TxBatch {
             transport.flush();
             self.needs_flush = false;
         }
+        took_all
     }
 
     #[inline]

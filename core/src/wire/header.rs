@@ -213,6 +213,7 @@ impl Header {
     /// Puts the time left into a request's first packet, whose packet number is known to be 0.
     ///
     /// The field holds microseconds with 10 significant bits, rounded down.
+    #[inline]
     pub(crate) fn with_time_left(self, nanos: u64) -> Self {
         let micros = (nanos / 1000).min((1 << 40) - 1);
         let shift = (u64::BITS - micros.leading_zeros()).saturating_sub(10);
@@ -380,8 +381,9 @@ impl<'a> Datagram<'a> {
 
 /// Takes one packet from the front of a batch. Every message in a batch is whole.
 #[inline]
-pub(crate) fn next_in_batch<'a>(batch: &mut &'a [u8]) -> Option<(Header, &'a [u8])> {
-    let (header, rest) = Header::split(batch)?;
+pub(crate) fn next_in_batch<'a>(batch: &mut &'a [u8]) -> Option<(&'a [u8; HEADER], &'a [u8])> {
+    let (bytes, rest) = batch.split_first_chunk()?;
+    let header = Header::from_bytes(bytes);
     let len = if header.carries_data() {
         header.size()
     } else {
@@ -389,7 +391,7 @@ pub(crate) fn next_in_batch<'a>(batch: &mut &'a [u8]) -> Option<(Header, &'a [u8
     };
     let (data, rest) = rest.split_at_checked(len as usize)?;
     *batch = rest;
-    Some((header, data))
+    Some((bytes, data))
 }
 
 #[cfg(test)]

@@ -61,6 +61,6 @@ fn a_batch_must_state_its_length() {
     let Ok(Datagram::Batch(mut batch)) = Datagram::parse(&bytes[..28]) else {
         panic!("not a batch");
     };
-    assert_eq!(next_in_batch(&mut batch), Some((inner, &[][..])));
+    assert_eq!(next_in_batch(&mut batch), Some((&bytes_of(inner), &[][..])));
     assert!(batch.is_empty());
 }
