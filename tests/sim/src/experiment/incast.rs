@@ -2,16 +2,19 @@
 
 use std::time::Duration;
 
-use erpc_net_core::MAX_MESSAGE;
+use erpc_net_core::Config;
 use erpc_net_core::transport::Properties;
 
 use super::observer::Observer;
 use super::traffic::Traffic;
-use super::{Cc, LARGE, Load, Outcome, Times, gbps};
+use super::{Cc, Load, Outcome, Times, gbps};
 use crate::{HostConfig, Noise, Topology, World, nanos};
 
-/// The data in a full packet, which has a 14-byte header.
-const PACKET_DATA: u64 = Properties::CLASSIC_UDP_PACKET as u64 - 14;
+/// The bytes of each packet that are not data.
+const HEADER: usize = 14;
+
+/// The default `reassembly_memory` holds 100 messages of this size at once.
+const DEFAULT_SIZE: usize = 2_000_000;
 
 /// Background calls are costly to simulate, and settle quickly.
 const BACKGROUND_WARM_UP: Duration = Duration::from_millis(1);
@@ -32,6 +35,8 @@ pub struct Incast {
     pub responses: bool,
     /// The size of each message. Classic ones are cut to 7.9 MB.
     pub size: usize,
+    /// The size of a full packet, which is the MTU less 28 bytes of IP and UDP headers.
+    pub packet: usize,
     /// The flows start at random within this time.
     pub stagger: Duration,
     /// The time from then until measuring starts.
@@ -74,14 +79,19 @@ impl Incast {
     /// The resolution of [`IncastResult::trace`].
     pub const TRACE_STEP: Duration = Duration::from_micros(50);
 
-    /// The paper's setup: 8 MB requests on the CX4 cluster.
+    /// The paper's packet size, and those for MTUs of 1500, 4110 and 9000 bytes.
+    pub const PACKETS: [usize; 4] = [Properties::CLASSIC_UDP_PACKET, 1472, 4082, 8972];
+
+    /// The paper's cluster and packet size, with requests of 2 MB. The paper's are of
+    /// [`LARGE`](super::LARGE) bytes, which need [more memory](Self::raised_memory).
     pub fn new(degree: usize, cc: Cc) -> Self {
         Self {
             degree,
             cc,
             classic: false,
             responses: false,
-            size: LARGE,
+            size: DEFAULT_SIZE,
+            packet: Properties::CLASSIC_UDP_PACKET,
             stagger: Duration::from_millis(1),
             warm_up: Duration::from_millis(20),
             duration: Duration::from_millis(50),
@@ -119,16 +129,40 @@ impl Incast {
         ]
     }
 
+    /// The settings that it raises so that every flow can have a message under way, with their
+    /// values in bytes. Otherwise it changes only the congestion control and the extensions.
+    pub fn raised_memory(&self) -> Vec<(&'static str, usize)> {
+        let (default, config) = (Config::default(), self.host_config().endpoint);
+        let mut raised = Vec::new();
+        if config.reassembly_memory != default.reassembly_memory {
+            raised.push(("reassembly_memory", config.reassembly_memory));
+        }
+        if config.message_memory != default.message_memory {
+            raised.push(("message_memory", config.message_memory));
+        }
+        raised
+    }
+
+    fn host_config(&self) -> HostConfig {
+        let mut config = HostConfig::from(self.cc.config(self.classic));
+        config.noise = self.noise;
+        config.max_packet = self.packet;
+        config.classic_packet = self.packet;
+        // A buffer's capacity is its length rounded up to a power of two at most.
+        let needed = self.degree * self.size.next_power_of_two();
+        let endpoint = &mut config.endpoint;
+        endpoint.reassembly_memory = endpoint.reassembly_memory.max(needed);
+        endpoint.message_memory = endpoint.message_memory.max(needed + needed / 4);
+        config
+    }
+
     /// Runs it.
     pub fn run(&self, seed: u64) -> IncastResult {
         let mut world = World::new(self.topology.clone(), seed);
-        let mut config = HostConfig::from(self.cc.config(self.classic));
+        let mut config = self.host_config();
         let observer = Observer::install(&mut config.endpoint);
-        config.noise = self.noise;
+        // The default receive queue has room for the credits of 128 sessions.
         config.rx_queue = config.rx_queue.max(self.degree * config.endpoint.credits);
-        config.endpoint.reassembly_memory = self.degree * MAX_MESSAGE;
-        config.endpoint.message_memory += 2 * self.degree * MAX_MESSAGE;
-        config.endpoint.call_timeout = Duration::from_secs(3600);
         let hosts: Vec<_> = (0..=self.degree)
             .map(|_| world.add_host(config.clone()))
             .collect();
@@ -172,7 +206,7 @@ impl Incast {
         let packets: u64 = seen.packets.iter().sum();
         let squares: f64 = seen.packets.iter().map(|&n| (n * n) as f64).sum();
         IncastResult {
-            gbps: gbps(packets * PACKET_DATA, self.duration),
+            gbps: gbps(packets * (self.packet - HEADER) as u64, self.duration),
             rtt: seen.rtt.clone(),
             unsampled: 1.0 - seen.rtt.count() as f64 / packets as f64,
             jain: (packets as f64).powi(2) / (self.degree as f64 * squares),
@@ -186,9 +220,7 @@ impl Incast {
 
     fn add_background(&self, world: &mut World) -> Traffic {
         let traffic = Traffic::new(world, Load::echo(64_000, 1));
-        let mut config = HostConfig::from(self.cc.config(self.classic));
-        config.noise = self.noise;
-        for client in traffic.mesh(world, config, 1..self.degree + 1) {
+        for client in traffic.mesh(world, self.host_config(), 1..self.degree + 1) {
             let traffic = traffic.clone();
             let start = (self.stagger + self.warm_up).saturating_sub(BACKGROUND_WARM_UP);
             world.after(start, move |world| traffic.start(world, client));

@@ -118,6 +118,8 @@ impl Pair {
         let download = new().load.reversed();
         vec![
             ("rack", new()),
+            ("mtu-1500", new().hosts(|host| host.max_packet = 1472)),
+            ("mtu-9000", new().hosts(|host| host.max_packet = 8972)),
             ("rtt-100us", new().rtt(micros(100))),
             ("rtt-1ms", new().rtt(micros(1000))),
             ("rtt-100us-deep", new().rtt(micros(100)).credits(1024)),

@@ -40,7 +40,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Many flows of 8 MB messages into one node of the paper's CX4 cluster
+    /// Many flows of large messages into one node of the paper's CX4 cluster
     Incast(IncastArgs),
     /// 8 MB requests at 100 Gbit/s under random loss, with go-back-N and selective recovery
     Loss {
@@ -90,9 +90,13 @@ struct IncastArgs {
     /// Turns the protocol's extensions off
     #[arg(long)]
     classic: bool,
-    /// The bytes in each message
-    #[arg(long, default_value_t = LARGE as u32, value_parser = value_parser!(u32).range(64_000..=LARGE as i64))]
-    size: u32,
+    /// The bytes in each message. The memory settings are raised if they cannot hold one message
+    /// of every flow [default: 2000000]
+    #[arg(long, value_parser = value_parser!(u32).range(64_000..=LARGE as i64))]
+    size: Option<u32>,
+    /// The bytes in a full packet: 1472 for an MTU of 1500, 8972 for 9000 [default: 982]
+    #[arg(long, value_parser = value_parser!(u16).range(982..=8972))]
+    packet: Option<u16>,
     /// The flows start at random within this time [default: 1ms]
     #[arg(long, value_parser = duration)]
     stagger: Option<Duration>,
@@ -125,7 +129,8 @@ impl Cli {
             incast = incast.with_background();
         }
         (incast.responses, incast.classic) = (args.responses, args.classic);
-        incast.size = args.size as usize;
+        incast.size = args.size.map_or(incast.size, |size| size as usize);
+        incast.packet = args.packet.map_or(incast.packet, usize::from);
         incast.stagger = args.stagger.unwrap_or(incast.stagger);
         incast.warm_up = args.warm_up.unwrap_or(incast.warm_up);
         incast.duration = self.duration.unwrap_or(incast.duration);
@@ -141,6 +146,8 @@ impl Cli {
             ("switch_drops", json!(result.switch_drops)),
             ("errors", json!(result.errors)),
         ];
+        let raised = incast.raised_memory().into_iter();
+        row.extend(raised.map(|(setting, bytes)| (setting, json!(bytes))));
         if let Some(calls) = result.background {
             row.extend([
                 ("background_p50_us", json!(calls.latency.micros(0.5))),

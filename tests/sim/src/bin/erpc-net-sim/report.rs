@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 
 use clap::ValueEnum;
-use erpc_net_sim::experiment::{AllToAll, Cc, Incast, IncastResult, Pair};
+use erpc_net_sim::experiment::{AllToAll, Cc, Incast, IncastResult, LARGE, Pair};
 use plotters::prelude::{IntoLogRange, SeriesLabelPosition};
 use serde_json::{Value, json};
 
@@ -42,6 +42,7 @@ const PAPER_ALL_TO_ALL: f64 = 12.7;
 pub enum Part {
     Incast,
     Variants,
+    Packets,
     Background,
     Loss,
     AllToAll,
@@ -64,6 +65,7 @@ pub fn write(docs: &Path, only: &[Part]) -> Result<(), Box<dyn Error>> {
         let rows = match part {
             Part::Incast => incast(&plots)?,
             Part::Variants => variants(),
+            Part::Packets => packets(),
             Part::Background => background(),
             Part::Loss => loss(&plots)?,
             Part::AllToAll => all_to_all(),
@@ -172,21 +174,52 @@ fn incast(plots: &Path) -> Rows {
 }
 
 fn variants() -> Vec<Row> {
-    let row = |(name, incast): (&str, Incast)| {
+    let row = |name: &str, incast: &Incast| {
         let mut row = vec![("Variant", json!(name))];
         row.extend(incast_columns(&SEEDS.map(|seed| incast.run(seed))));
         row
     };
-    Incast::new(100, Cc::Timely)
-        .variants()
-        .into_iter()
-        .map(row)
-        .collect()
+    let mut incast = Incast::new(100, Cc::Timely);
+    let variants = incast.variants();
+    let mut rows: Vec<_> = variants
+        .iter()
+        .map(|(name, incast)| row(name, incast))
+        .collect();
+    incast.size = LARGE;
+    let mut name = String::from("The paper's 8 MB requests");
+    for (setting, bytes) in incast.raised_memory() {
+        name += &format!(", `{setting}` {} MiB", bytes >> 20);
+    }
+    rows.push(row(&name, &incast));
+    rows
+}
+
+fn packets() -> Vec<Row> {
+    let mut rows = Vec::new();
+    for cc in [Cc::Timely, Cc::Dcqcn] {
+        for &packet in &Incast::PACKETS[1..] {
+            for degree in [8, 20, 50, 100] {
+                let mut incast = Incast::new(degree, cc);
+                incast.packet = packet;
+                let mut row = vec![
+                    ("Control", json!(cc.name())),
+                    ("Packet", json!(packet)),
+                    ("Flows", json!(degree)),
+                ];
+                row.extend(incast_columns(&SEEDS.map(|seed| incast.run(seed))));
+                rows.push(row);
+            }
+        }
+    }
+    rows
 }
 
 fn background() -> Vec<Row> {
-    let row = |cc: Cc| {
-        let run = Incast::new(100, cc).with_background().run(SEEDS[0]);
+    let [paper, standard, _, jumbo] = Incast::PACKETS;
+    let row = |(cc, packet): (Cc, usize)| {
+        let mut incast = Incast::new(100, cc).with_background();
+        incast.packet = packet;
+        let run = incast.run(SEEDS[0]);
         let calls = |quantile| {
             json!(
                 run.background
@@ -196,17 +229,20 @@ fn background() -> Vec<Row> {
         };
         vec![
             ("Control", json!(cc.name())),
+            ("Packet", json!(packet)),
             ("Simulated incast Gbit/s", json!(run.gbps)),
             ("Incast p99 RTT µs", json!(run.rtt.micros(0.99))),
             ("Calls' p50 µs", calls(0.5)),
             ("Calls' p99 µs", calls(0.99)),
             (
                 "Paper's p99 µs",
-                json!((cc == Cc::Timely).then_some(PAPER_BACKGROUND)),
+                json!((cc == Cc::Timely && packet == paper).then_some(PAPER_BACKGROUND)),
             ),
         ]
     };
-    Cc::ALL.map(row).into()
+    let larger = [(Cc::Timely, standard), (Cc::Timely, jumbo)];
+    let runs = Cc::ALL.map(|cc| (cc, paper)).into_iter().chain(larger);
+    runs.map(row).collect()
 }
 
 fn loss(plots: &Path) -> Rows {
