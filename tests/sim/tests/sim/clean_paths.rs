@@ -25,6 +25,11 @@ fn keeps_its_throughput(prefix: &str, duration_ms: u64) {
 }
 
 #[test]
+fn every_mtu_keeps_its_throughput() {
+    keeps_its_throughput("mtu", 10);
+}
+
+#[test]
 fn a_path_of_100_microseconds_keeps_its_throughput() {
     keeps_its_throughput("rtt-100us", 50);
 }

@@ -1,12 +1,16 @@
 //! What Timely takes for a queue, and what it does not.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use erpc_net_core::congestion::{CongestionControl, Dcqcn, Timely};
+use erpc_net_core::congestion::{
+    CongestionControl, Controller, Dcqcn, Feedback, Flow, Pace, Timely,
+};
 use erpc_net_core::{Config, SessionId};
 use erpc_net_sim::{Fate, HostConfig, Topology, World};
 
+use crate::millis;
 use crate::world::{CLIENT, SERVER, echo, pair};
 
 const DELAY: Duration = Duration::from_micros(500);
@@ -18,18 +22,41 @@ fn warm() -> (World, SessionId) {
     (world, session)
 }
 
-/// Makes calls one at a time, and says whether the session was paced after each.
-fn paced(world: &mut World, session: SessionId, calls: usize) -> Vec<bool> {
+fn is_paced(world: &mut World, session: SessionId) -> bool {
+    let stats = world.endpoint(CLIENT).session_stats(session).unwrap();
+    stats.rate.is_some()
+}
+
+/// Makes calls of `size` bytes one at a time, and says whether the session was paced after each.
+fn paced(world: &mut World, session: SessionId, size: usize, calls: usize) -> Vec<bool> {
     let call = |_| {
-        echo(world, session, 32).unwrap();
-        world
-            .endpoint(CLIENT)
-            .session_stats(session)
-            .unwrap()
-            .rate
-            .is_some()
+        echo(world, session, size).unwrap();
+        is_paced(world, session)
     };
     (0..calls).map(call).collect()
+}
+
+/// Timely, with a count of the feedback that does not bypass it.
+#[derive(Debug, Default)]
+struct CountedTimely(Arc<AtomicUsize>);
+
+impl CongestionControl for CountedTimely {
+    fn start(&self, flow: &Flow) -> Box<dyn Controller> {
+        Box::new(Counted(self.0.clone(), Timely::default().start(flow)))
+    }
+}
+
+struct Counted(Arc<AtomicUsize>, Box<dyn Controller>);
+
+impl Controller for Counted {
+    fn pace(&self) -> Pace {
+        self.1.pace()
+    }
+
+    fn update(&mut self, feedback: &Feedback) {
+        self.0.fetch_add(1, Ordering::Relaxed);
+        self.1.update(feedback);
+    }
 }
 
 #[test]
@@ -41,7 +68,7 @@ fn time_in_a_handler_is_not_a_queue() {
         reply.send(&request);
     });
     registered.unwrap();
-    assert!(!paced(&mut world, session, 50).contains(&true));
+    assert!(!paced(&mut world, session, 10_000, 50).contains(&true));
 }
 
 #[test]
@@ -56,7 +83,7 @@ fn resent_packets_give_no_samples() {
             Fate::Pass
         }
     });
-    assert!(!paced(&mut world, session, 50).contains(&true));
+    assert!(!paced(&mut world, session, 32, 50).contains(&true));
     assert_eq!(world.endpoint(CLIENT).stats().retransmits, 50);
 }
 
@@ -64,13 +91,54 @@ fn resent_packets_give_no_samples() {
 fn a_route_that_grows_longer_slows_a_session_only_for_a_while() {
     let (mut world, session) = warm();
     world.set_hook(|_, _| Fate::Delay(DELAY / 2));
-    let paced = paced(&mut world, session, 300);
-    assert!(
-        !paced[..4].contains(&true),
-        "a few slow packets are no queue"
-    );
+    let paced = paced(&mut world, session, 10_000, 150);
+    assert!(!paced[0], "a few slow packets are no queue");
     assert!(paced[..10].contains(&true));
-    assert!(!paced[150..].contains(&true));
+    assert!(!paced[75..].contains(&true));
+}
+
+#[test]
+fn sessions_that_seldom_call_stay_at_full_speed_and_bypass_timely() {
+    let timely = CountedTimely::default();
+    let updates = timely.0.clone();
+    let mut config = HostConfig::default();
+    config.endpoint.congestion = Some(Arc::new(timely));
+    config.rx_queue = 1 << 16;
+    // A base RTT this long could include a queue.
+    let mut topology = Topology::small();
+    topology.edge.delay = Duration::from_micros(10);
+    let (mut world, first) = pair(topology, config);
+    let mut sessions = vec![first];
+    sessions.extend((1..500).map(|_| world.connect(CLIENT, SERVER).unwrap()));
+    world.run_for(millis(10));
+
+    for turn in 0..4 {
+        updates.store(0, Ordering::Relaxed);
+        for &session in &sessions {
+            assert_eq!(paced(&mut world, session, 32, 1), [false], "turn {turn}");
+        }
+    }
+    assert_eq!(updates.load(Ordering::Relaxed), 0);
+}
+
+#[test]
+fn delay_does_not_slow_a_session_that_sends_less_than_the_least_rate() {
+    let (mut world, session) = warm();
+    world.set_hook(|_, _| Fate::Delay(DELAY / 2));
+    assert!(!paced(&mut world, session, 32, 50).contains(&true));
+}
+
+#[test]
+fn a_slowed_session_returns_to_full_speed_when_it_stops_using_its_rate() {
+    let (mut world, session) = warm();
+    world.set_hook(|_, _| Fate::Delay(DELAY / 2));
+    assert_eq!(paced(&mut world, session, 10_000, 5).last(), Some(&true));
+    world.clear_hook();
+    for _ in 0..4 {
+        world.run_for(millis(10));
+        echo(&mut world, session, 32).unwrap();
+    }
+    assert!(!is_paced(&mut world, session));
 }
 
 #[test]
