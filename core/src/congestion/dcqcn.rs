@@ -6,6 +6,7 @@
 use alloc::boxed::Box;
 use core::time::Duration;
 
+use super::timely::initial_window;
 use super::{CongestionControl, Controller, Feedback, Flow, Pace, RATES, Timely};
 use crate::setting::{ConfigError, TIMEOUTS};
 use crate::time::{Instant, nanos};
@@ -55,7 +56,9 @@ impl CongestionControl for Dcqcn {
         }
         Box::new(State {
             settings: *self,
-            window: (flow.credits * flow.mtu) as f64,
+            credits: flow.credits as u32,
+            mtu: flow.mtu as u32,
+            is_starting: true,
             rate: None,
             target: 0.0,
             alpha: FIRST_ALPHA,
@@ -81,8 +84,10 @@ impl CongestionControl for Dcqcn {
 /// Rates are in bytes per second.
 struct State {
     settings: Dcqcn,
-    /// The bytes that credits allow in flight.
-    window: f64,
+    credits: u32,
+    mtu: u32,
+    /// Whether the session still keeps to its initial window, which it does until its first feedback.
+    is_starting: bool,
     /// `None` at full speed.
     rate: Option<f64>,
     /// The rate to recover to.
@@ -96,6 +101,15 @@ struct State {
 }
 
 impl State {
+    /// The most packets in flight.
+    fn window(&self) -> u32 {
+        if self.is_starting {
+            initial_window(self.credits, self.mtu)
+        } else {
+            self.credits
+        }
+    }
+
     /// Ends a period without marks. Credits alone hold the session to `full`.
     fn increase(&mut self, full: f64) {
         self.alpha *= 1.0 - self.settings.gain;
@@ -108,7 +122,7 @@ impl State {
         self.rate = Some((rate + self.target) / 2.0).filter(|&rate| rate < full);
     }
 
-    /// The line rate is unknown, so a decrease starts from the most that credits let through.
+    /// The line rate is unknown, so a decrease starts from the most that the window lets through.
     fn decrease(&mut self, clocked: f64) {
         self.target = self.rate.map_or(clocked, |rate| rate.min(clocked));
         let rate = self.target * (1.0 - self.alpha / 2.0);
@@ -122,12 +136,14 @@ impl Controller for State {
     fn pace(&self) -> Pace {
         Pace {
             rate: self.rate.map(|rate| rate as u64),
-            window: None,
+            window: Some(self.window() as usize),
             ignore_below: self.rate.map_or(Duration::MAX, |_| Duration::ZERO),
         }
     }
 
     fn update(&mut self, feedback: &Feedback) {
+        let window_bytes = f64::from(self.window()) * f64::from(self.mtu);
+        self.is_starting = false;
         let Some(base) = feedback.base_rtt.map(nanos) else {
             return;
         };
@@ -136,14 +152,14 @@ impl Controller for State {
         let periods = now.since(self.period_start) / period;
         if !feedback.congested {
             for _ in 0..periods.min(MAX_PERIODS) {
-                self.increase(self.window * 1e9 / base as f64);
+                self.increase(window_bytes * 1e9 / base as f64);
             }
             self.period_start = self.period_start.plus(periods * period);
             return;
         }
         self.period_start = now;
         if now.since(self.decreased) >= period {
-            self.decrease(self.window * 1e9 / rtt as f64);
+            self.decrease(window_bytes * 1e9 / rtt as f64);
             self.decreased = now;
         }
     }

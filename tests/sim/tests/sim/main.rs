@@ -1,6 +1,7 @@
 //! The simulator's own promises, and those of congestion control.
 
 mod clean_paths;
+mod fairness;
 mod incast;
 mod timely;
 mod world;
