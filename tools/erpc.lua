@@ -8,7 +8,8 @@ local erpc = Proto("erpc", "eRPC")
 
 local HEADER, PADDING, MANAGEMENT = 14, 8, 392
 local BATCH, DEADLINE, CONTROL, BASE = 8, 9, 10, 11
-local REQUEST, RFR, CREDIT_RETURN, RESPONSE, ERROR = 0, 1, 2, 3, 7
+local REQUEST, RFR, CREDIT_RETURN, RESPONSE, WORKING, ERROR = 0, 1, 2, 3, 6, 7
+local FORWARDED = 131072
 
 local KINDS = {
     [0] = "Request", "Request-for-response", "Credit return", "Response",
@@ -18,6 +19,7 @@ local FAULTS = {
     "Unknown type", "No request memory", "Busy", "Bad request", "Unanswered", "Panicked",
     "Response too large", "No response memory", "Abandoned",
 }
+local STATUSES = { [0] = "Handling", "No memory", "Reminder" }
 local MESSAGES = {
     "Ping", "Ping reply", "Connect", "Connect reply", "Disconnect", "Disconnect reply",
     [16] = "Heartbeat", [17] = "Gone", [18] = "Probe", [19] = "Probe reply",
@@ -45,6 +47,8 @@ local f = {
     run = ProtoField.uint16("erpc.run", "Packets covered"),
     cumulative = ProtoField.uint16("erpc.cumulative", "First packet missing"),
     fault = ProtoField.uint24("erpc.fault", "Fault", base.DEC, FAULTS),
+    forwarded = ProtoField.bool("erpc.forwarded", "Given by a handler that ran"),
+    status = ProtoField.uint24("erpc.status", "Status", base.DEC, STATUSES),
     data = ProtoField.bytes("erpc.data", "Data"),
     batch = ProtoField.uint24("erpc.batch", "Batch length"),
     message = ProtoField.uint32("erpc.mgmt.kind", "Management", base.DEC, MESSAGES),
@@ -127,7 +131,10 @@ local function show_packet(buffer, at, len, h, root)
         tree:add_le(f.size, size)
         if len > 0 then tree:add(f.data, buffer(at + HEADER, len)) end
     elseif h.kind == ERROR then
-        tree:add_le(f.fault, size)
+        tree:add(f.fault, size, h.size % FORWARDED)
+        if h.size >= FORWARDED then tree:add(f.forwarded, size, true) end
+    elseif h.kind == WORKING then
+        tree:add_le(f.status, size)
     elseif h.kind == RFR then
         tree:add(f.run, size, h.size + 1)
     elseif h.kind == CREDIT_RETURN then

@@ -11,7 +11,7 @@ use super::socket::{Name, Watched};
 /// For how many ticks a full ring may hold up the packets behind it.
 const PATIENCE: u64 = 2;
 /// For how many calls to [`Peer::settle`] a peer that has parked our ring is expected to again.
-const WARY: u8 = 16;
+const RECENT: u8 = 16;
 
 /// A vacant place in the table is a default `Peer`.
 #[derive(Default)]
@@ -36,9 +36,9 @@ pub(super) struct Outbound {
     pub socket: Watched,
     pub user: u32,
     /// The parking ticket that we last answered by socket.
-    nudged: u64,
+    woken_for: u64,
     /// Nonzero while it is worth a fence to see at once that the ring is parked.
-    wary: u8,
+    recently_parked: u8,
     /// The tick at which the ring filled, and the last packet in it then.
     stall: Option<(u64, u16)>,
 }
@@ -57,8 +57,8 @@ impl Outbound {
             ring,
             socket,
             user,
-            nudged: 0,
-            wary: 0,
+            woken_for: 0,
+            recently_parked: 0,
             stall: None,
         }
     }
@@ -79,9 +79,9 @@ impl Outbound {
         self.stall = None;
     }
 
-    fn nudge(&mut self, ticket: u64) {
-        // A nudge always ends the parking, so one for each ticket is enough.
-        if std::mem::replace(&mut self.nudged, ticket) != ticket {
+    fn wake_by_socket(&mut self, ticket: u64) {
+        // That always ends the parking, so once for each ticket is enough.
+        if std::mem::replace(&mut self.woken_for, ticket) != ticket {
             self.socket.wake();
         }
     }
@@ -97,7 +97,7 @@ impl Peer {
         let Some(outbound) = &self.outbound else {
             return;
         };
-        if outbound.wary > 0 || outbound.ring.parked() != 0 {
+        if outbound.recently_parked > 0 || outbound.ring.parked() != 0 {
             self.ring_bell();
         }
     }
@@ -111,14 +111,14 @@ impl Peer {
         fence(Ordering::SeqCst);
         let ticket = outbound.ring.parked();
         if ticket != 0 {
-            outbound.wary = WARY;
+            outbound.recently_parked = RECENT;
             let group = 1 << (ticket % GROUPS as u64);
             if !self
                 .inbound
                 .as_ref()
                 .is_some_and(|inbound| inbound.bell.ring(group))
             {
-                outbound.nudge(ticket);
+                outbound.wake_by_socket(ticket);
             }
         }
     }
@@ -130,7 +130,7 @@ impl Peer {
         let Some(outbound) = &mut self.outbound else {
             return;
         };
-        outbound.wary = outbound.wary.saturating_sub(1);
+        outbound.recently_parked = outbound.recently_parked.saturating_sub(1);
         // Packet numbers wrap, so a stall must not be remembered for long after it is over.
         outbound
             .stall
@@ -138,7 +138,7 @@ impl Peer {
         fence(Ordering::SeqCst);
         let ticket = outbound.ring.parked();
         if !outbound.ring.rewind_if_empty() && ticket != 0 {
-            outbound.nudge(ticket);
+            outbound.wake_by_socket(ticket);
         }
     }
 
