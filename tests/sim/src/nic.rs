@@ -65,7 +65,8 @@ impl Nic {
                 }
                 offset += segment.len();
             }
-            self.tx.push((now, posted.queued));
+            // A flush may come long after, at the end of a poll that ran a slow handler.
+            self.tx.push((now.min(posted.read_at), posted.queued));
         }
     }
 }
