@@ -235,6 +235,11 @@ impl<T> RequestQueue<T> {
         }
     }
 
+    /// Notes that the response of this turn will take `time` more to reach its client.
+    pub(crate) fn expect_fetch(&mut self, turn: &Turn, time: u64) {
+        self.handlers[turn.request.arrival.handler].fetch = time;
+    }
+
     /// Notes that a handler has returned.
     pub fn finish(&mut self, now: Instant, Turn { request, started }: Turn) {
         let took = now.since(started);
@@ -248,7 +253,8 @@ impl<T> RequestQueue<T> {
         } else if !self.flows.is_empty() {
             self.forget_flows(u64::MAX);
         }
-        let answered = now.plus(request.arrival.unseen_wait + request.budget / 64);
+        let fetch = self.handlers[request.arrival.handler].fetch;
+        let answered = now.plus(request.arrival.unseen_wait + fetch + request.budget / 64);
         if request.arrival.may_shed
             && request
                 .arrival
@@ -308,7 +314,7 @@ impl<T> RequestQueue<T> {
         if now >= self.cautious_until {
             return time.least(now);
         }
-        let likely = (time.most() + request.budget / 16).min(request.budget / 2);
+        let likely = (time.most() + time.fetch + request.budget / 16).min(request.budget / 2);
         let with_margin = request.arrival.unseen_wait + likely.max(time.least(now));
         with_margin
             .min(request.budget - request.budget / 8)

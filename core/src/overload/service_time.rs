@@ -15,6 +15,8 @@ pub(super) struct ServiceTime {
     least: [u64; 2],
     runs: u64,
     last_run: Instant,
+    /// How long after the last run its client could have the whole response.
+    pub(super) fetch: u64,
 }
 
 impl ServiceTime {

@@ -100,6 +100,10 @@ impl<T: Transport> Datapath<T> {
         }
         self.check(cx);
         cx.advance(clock.now());
+        if cx.server.has_work() {
+            cx.server
+                .expect_fetch(request.ticket, &turn, cx.now().since(started));
+        }
         cx.server.handler_returned(turn, started, &cx.shared);
     }
 

@@ -295,6 +295,24 @@ impl Server {
         }
     }
 
+    /// Tells the queue how long the response to a queued request will take to fetch. Each window of
+    /// requests-for-response waits for the handlers that follow, which take about as long as this one.
+    pub(crate) fn expect_fetch(&mut self, ticket: Ticket, turn: &Turn, took: u64) {
+        let responded = self
+            .sessions
+            .at_stage(ticket, |stage| stage == Stage::Responded);
+        let windows = responded.map_or(0, |(session, index)| {
+            let len = session.slots[index]
+                .response()
+                .map_or(0, |response| response.len());
+            (session.link.packets(len as u32) - 1).div_ceil(session.link.terms.credits)
+        });
+        let time = took.max(BEHIND).saturating_mul(windows.into());
+        self.admission
+            .queue
+            .expect_fetch(turn, time.min(u64::MAX >> 24));
+    }
+
     /// Notes that the handler of this turn, which began at `started`, has returned.
     #[inline]
     pub(crate) fn handler_returned(&mut self, turn: Turn, started: Instant, shared: &Shared) {

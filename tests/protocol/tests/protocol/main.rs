@@ -5,6 +5,7 @@ mod calls;
 mod capture;
 mod extensions;
 mod failures;
+mod found;
 mod hostile;
 mod limits;
 mod loss;
