@@ -255,6 +255,7 @@ impl<C> Client<C> {
         call.phase = Phase::Fetching;
         call.recovery.transfer = Some(Transfer::start(&mut self.spares, size, packets, 1));
         session.wants |= 1 << call.slot;
+        session.hasten_tail(call);
         self.queues.wake(session);
         match buffer {
             Ok(Some(buffer)) => call.buffer.insert(buffer)[..data.len()].copy_from_slice(data),
@@ -364,6 +365,7 @@ impl Session {
         }
         let is_whole = transfer.first_unanswered() == transfer.packets;
         self.progress(call, 1, marks, queues, shared);
+        self.hasten_tail(call);
         Ok(is_whole)
     }
 

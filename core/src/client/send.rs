@@ -155,6 +155,17 @@ impl Session {
         }
     }
 
+    /// Gives the next turn to a call that has nearly all of its response. Otherwise its credit would
+    /// go to a new request, which a busy server may hold until this call's deadline has passed.
+    #[inline]
+    pub(super) fn hasten_tail<C>(&mut self, call: &Call<C>) {
+        let is_near_end =
+            |transfer: &Transfer| transfer.packets - transfer.first_unanswered() <= SLOT_TURN;
+        if call.recovery.transfer.as_deref().is_some_and(is_near_end) {
+            self.turn = call.slot;
+        }
+    }
+
     fn send_releases(&mut self, shared: &mut Shared) {
         while let Some(slot) = self.slots.get(self.releases.trailing_zeros() as usize) {
             let request = slot.request.previous(self.slots.len());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use erpc_net_core::Config;
 use erpc_net_protocol_tests::{Pair, ms, us};
 
-use crate::{CLIENT, SERVER};
+use crate::{CLIENT, SERVER, with};
 
 /// The share of a server's time that goes to calls which succeed, when its handler takes 100 µs and
 /// answers with three packets, and a call arrives after every `gap`.
@@ -46,5 +46,12 @@ fn goodput(config: Config, sessions: usize, gap: Duration, timeout: Duration) ->
 #[test]
 fn an_overloaded_server_leaves_time_to_fetch_a_long_response() {
     let goodput = goodput(Config::default(), 30, us(10), ms(1));
+    assert!(goodput >= 0.9, "{goodput}");
+}
+
+#[test]
+fn new_requests_do_not_take_the_credits_of_a_response_that_is_nearly_whole() {
+    let config = with(|config| (config.credits, config.slots) = (8, 64));
+    let goodput = goodput(config, 3, us(80), ms(6));
     assert!(goodput >= 0.9, "{goodput}");
 }
