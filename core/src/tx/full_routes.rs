@@ -1,5 +1,6 @@
 //! Routes whose peers have no room, kept apart so that they delay no other.
 
+use alloc::collections::btree_map::Entry;
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec::Vec;
 
@@ -12,10 +13,12 @@ const EAGER: u64 = 200_000;
 /// After that it is tried at intervals that grow to this, so that its endpoint can sleep.
 const MAX_INTERVAL: u64 = 10_000_000;
 
+/// Copies of datagrams, and whether each is ECN-capable.
+type Datagrams = VecDeque<(Vec<u8>, bool)>;
+
 struct FullRoute {
-    /// Copies of what the transport refused, which is one batch at most, and whether each is
-    /// ECN-capable.
-    datagrams: VecDeque<(Vec<u8>, bool)>,
+    /// What the transport refused, which is one batch at most.
+    datagrams: Datagrams,
     /// The sessions that have more to send.
     waiting: Vec<SessionId>,
     /// When the peer last took a packet.
@@ -90,7 +93,24 @@ impl FullRoutes {
         route.map_or(0, |route| route.datagrams.len() as u64)
     }
 
+    /// Gives up the datagrams of a route if they `fit`, and adds its sessions to `woken`.
+    pub(super) fn take(
+        &mut self,
+        route: RouteId,
+        fit: impl FnOnce(&Datagrams) -> bool,
+        woken: &mut Vec<SessionId>,
+    ) -> Datagrams {
+        match self.routes.entry(route.0) {
+            Entry::Occupied(mut entry) if fit(&entry.get().datagrams) => {
+                woken.append(&mut entry.get_mut().waiting);
+                entry.remove().datagrams
+            }
+            _ => Datagrams::new(),
+        }
+    }
+
     /// Offers their datagrams again for the routes that are due, and returns how many were taken.
+    /// Adds to `cleared` the routes that now wait only for room that all routes share.
     ///
     /// # Safety
     ///
@@ -100,6 +120,7 @@ impl FullRoutes {
         transport: &mut impl Transport,
         now: Instant,
         woken: &mut Vec<SessionId>,
+        cleared: &mut Vec<RouteId>,
     ) -> u64 {
         let (mut sent, mut next_retry, mut filter) = (0, Instant::NEVER, 0);
         self.routes.retain(|&id, route| {
@@ -111,8 +132,9 @@ impl FullRoutes {
                 datagram.ecn_capable = *ecn_capable;
                 // SAFETY: the route is open, it allowed this length before, and the copy is ours.
                 if unsafe { transport.transmit(&[datagram]) } == 0 {
-                    // The answer changes nothing, but asking shows that the refusal is understood.
-                    transport.is_route_full(RouteId(id));
+                    if !transport.is_route_full(RouteId(id)) {
+                        cleared.push(RouteId(id));
+                    }
                     let stalled = now.since(route.progress).saturating_sub(EAGER);
                     route.retry = now.plus((stalled / 4).min(MAX_INTERVAL));
                     break;

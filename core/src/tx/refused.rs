@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::ptr;
 
-use super::{ARENA, MIN_ROOM, TxBatch, segment};
+use super::{ARENA, MAX_DATAGRAMS, MIN_ROOM, TxBatch, segment};
 use crate::identity::SessionId;
 use crate::time::Instant;
 use crate::transport::{RouteId, Segment, Transport, TxPacket};
@@ -116,7 +116,37 @@ impl TxBatch {
         now: Instant,
         woken: &mut Vec<SessionId>,
     ) {
+        let mut cleared = Vec::new();
         // SAFETY: what was set aside came from this batch.
-        self.sent += unsafe { self.full_routes.retry(transport, now, woken) };
+        self.sent += unsafe { self.full_routes.retry(transport, now, woken, &mut cleared) };
+        for route in cleared {
+            self.take_back(route, woken);
+        }
+    }
+
+    /// Returns to the batch what was set aside for a route that is no longer full, if it fits.
+    /// Otherwise other routes could keep the transport full, and this one would never have a turn.
+    fn take_back(&mut self, route: RouteId, woken: &mut Vec<SessionId>) {
+        self.detach();
+        let (places, bytes) = (usize::from(MAX_DATAGRAMS - self.len), ARENA - self.used);
+        let datagrams = self.full_routes.take(
+            route,
+            |all| {
+                all.len() <= places && all.iter().map(|copy| copy.0.len()).sum::<usize>() <= bytes
+            },
+            woken,
+        );
+        for (copy, ecn_capable) in datagrams {
+            let at = self.arena.at(self.used);
+            // SAFETY: the copies fit in the part of the arena that nothing uses, and after `detach`
+            // no packet needs that part for a copy of its own.
+            unsafe { ptr::copy_nonoverlapping(copy.as_ptr(), at, copy.len()) };
+            let mut datagram = TxPacket::new(route, segment(at, copy.len(), None), Segment::EMPTY);
+            datagram.ecn_capable = ecn_capable;
+            self.datagrams[usize::from(self.len)] = datagram;
+            self.len += 1;
+            self.used += copy.len();
+            self.end = 0;
+        }
     }
 }

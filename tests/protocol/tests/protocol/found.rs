@@ -4,8 +4,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use erpc_net_core::Config;
-use erpc_net_protocol_tests::{Pair, ms, us};
+use erpc_net_core::{Config, Context, SessionId};
+use erpc_net_protocol_tests::{Pair, SIZED, ms, us};
+use erpc_net_sim::{HostConfig, Pause};
 
 use crate::{CLIENT, SERVER, with};
 
@@ -54,4 +55,43 @@ fn new_requests_do_not_take_the_credits_of_a_response_that_is_nearly_whole() {
     let config = with(|config| (config.credits, config.slots) = (8, 64));
     let goodput = goodput(config, 3, us(80), ms(6));
     assert!(goodput >= 0.9, "{goodput}");
+}
+
+#[test]
+fn a_route_that_was_full_gets_its_share_of_a_full_transmit_queue() {
+    fn keep_fetching(cx: &mut Context, session: SessionId, done: Rc<Cell<u32>>) {
+        const SIZE: [u8; 4] = 50_000u32.to_le_bytes();
+        let called = cx.call(session, SIZED, &SIZE, move |cx, _, result| {
+            result.unwrap();
+            done.update(|done| done + 1);
+            keep_fetching(cx, session, done);
+        });
+        called.unwrap();
+    }
+
+    let config = HostConfig {
+        tx_queue: Some(16),
+        route_queue: Some(16),
+        ..with(|config| config.congestion = None).into()
+    };
+    let mut pair = Pair::new(config.clone());
+    pair.world.clear_hook();
+    let clients = [(); 3].map(|()| pair.add_host(config.clone()));
+    let done = clients.map(|client| {
+        let done = Rc::new(Cell::new(0));
+        for _ in 0..4 {
+            let session = pair.world.connect(client, SERVER).unwrap();
+            keep_fetching(pair.world.endpoint(client), session, done.clone());
+        }
+        done
+    });
+    // The last client stops reading for a moment, so that its route is set aside.
+    pair.run(us(500));
+    pair.world.pause(clients[2], Pause::Endpoint);
+    pair.run(us(200));
+    pair.world.resume(clients[2]);
+    done.iter().for_each(|done| done.set(0));
+    pair.run(ms(4));
+    let counts = done.map(|done| done.get());
+    assert!(counts.iter().all(|&count| count >= 60), "{counts:?}");
 }
