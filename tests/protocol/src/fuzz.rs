@@ -160,5 +160,9 @@ pub fn management(input: &[u8]) {
 
 /// Runs the fault search with the input for its choices, and with forged packets among its faults.
 pub fn endpoint(input: &[u8]) {
-    search::explore(Dice::Bytes(input), search::Mode::Hostile);
+    search::explore(
+        Dice::Bytes(input),
+        search::Kind::Small,
+        search::Mode::Hostile,
+    );
 }

@@ -174,6 +174,27 @@ pub fn decode(bytes: &[u8]) -> Option<Vec<Packet>> {
     (!packets.is_empty() && batch(&packets) == bytes).then_some(packets)
 }
 
+/// The headers in a datagram, for a trace.
+pub fn summary(bytes: &[u8]) -> String {
+    let describe = |packet: &Packet| {
+        let Packet {
+            kind,
+            session,
+            request,
+            number,
+            size,
+            ..
+        } = packet;
+        let (magic, kind) = (kind.magic(), kind.0 & 3);
+        format!(
+            "[{magic}.{kind} session {session} request {request:x} packet {number} size {size}]"
+        )
+    };
+    decode(bytes).map_or("malformed".into(), |packets| {
+        packets.iter().map(describe).collect()
+    })
+}
+
 /// The kinds and offsets of management datagrams.
 pub mod management {
     use std::ops::Range;
@@ -202,6 +223,13 @@ pub mod management {
     pub const FIRST_REQUEST: Range<usize> = 304..312;
     /// The server's routing info.
     pub const SERVER_ROUTING: Range<usize> = 342..390;
+
+    /// If `bytes` are a connect that offers terms, makes those of version 1.
+    pub fn offer_version_1(bytes: &mut [u8]) {
+        if bytes.len() == LEN && bytes[0] == CONNECT && bytes[272..280] == *b"\0eRPC-x?" {
+            bytes[280..282].copy_from_slice(&1u16.to_le_bytes());
+        }
+    }
 
     /// Whether `bytes` have the kind and length of some management datagram.
     pub fn is_well_formed(bytes: &[u8]) -> bool {

@@ -1,20 +1,31 @@
 //! Runs the fault search over a range of seeds, or replays one.
 
+use std::ops::Range;
 use std::process::ExitCode;
+use std::sync::Mutex;
 
 use erpc_net_protocol_tests::search::{self, Tally};
 
-const USAGE: &str = "usage: fault-search [--seeds COUNT] [--from SEED] | --replay SEED";
-/// The search stops after this many seeds have failed.
+const USAGE: &str =
+    "usage: fault-search [--seeds COUNT] [--from SEED] [--threads COUNT] | --replay SEED";
+/// The search starts no more seeds after this many have failed.
 const MOST_FAILURES: u32 = 10;
 
+/// What the threads share.
+struct Progress {
+    seeds: Range<u64>,
+    tally: Tally,
+    failures: u32,
+}
+
 fn main() -> ExitCode {
-    let (mut from, mut seeds, mut trace) = (0u64, 1000, false);
+    let (mut from, mut seeds, mut threads, mut trace) = (0u64, 1000, 1, false);
     let mut args = std::env::args().skip(1);
     while let Some(option) = args.next() {
         match (option.as_str(), args.next().map(|value| value.parse())) {
             ("--seeds", Some(Ok(count))) => seeds = count,
             ("--from", Some(Ok(seed))) => from = seed,
+            ("--threads", Some(Ok(count @ 1..))) => threads = count,
             ("--replay", Some(Ok(seed))) => (from, seeds, trace) = (seed, 1, true),
             _ => {
                 eprintln!("{USAGE}");
@@ -22,22 +33,44 @@ fn main() -> ExitCode {
             }
         }
     }
-    let (mut tally, mut passed, mut failures) = (Tally::default(), 0, 0);
-    for seed in from..from.saturating_add(seeds) {
-        if let Ok(run) = std::panic::catch_unwind(|| search::run(seed, trace)) {
-            tally += run;
-            passed += 1;
-            continue;
+    let progress = Mutex::new(Progress {
+        seeds: from..from.saturating_add(seeds),
+        tally: Tally::default(),
+        failures: 0,
+    });
+    std::thread::scope(|scope| {
+        for _ in 0..threads {
+            scope.spawn(|| run_seeds(&progress, trace));
         }
-        eprintln!("seed {seed} failed; to see how: fault-search --replay {seed}");
-        failures += 1;
-        if failures == MOST_FAILURES {
-            break;
+    });
+    let Progress {
+        tally, failures, ..
+    } = progress.into_inner().unwrap();
+    let passed: u64 = tally.runs.iter().sum();
+    println!("{passed} seeds passed and {failures} failed\n{tally}");
+    ExitCode::from(u8::from(failures != 0))
+}
+
+fn run_seeds(progress: &Mutex<Progress>, trace: bool) {
+    let next_seed = || {
+        let mut progress = progress.lock().unwrap();
+        progress
+            .seeds
+            .next()
+            .filter(|_| progress.failures < MOST_FAILURES)
+    };
+    while let Some(seed) = next_seed() {
+        let outcome = std::panic::catch_unwind(|| search::run(seed, trace));
+        let mut progress = progress.lock().unwrap();
+        match outcome {
+            Ok(tally) => progress.tally += tally,
+            Err(_) => {
+                let kind = search::kind(seed);
+                eprintln!(
+                    "seed {seed} ({kind:?}) failed; to see how: fault-search --replay {seed}"
+                );
+                progress.failures += 1;
+            }
         }
     }
-    println!(
-        "{passed} seeds passed and {failures} failed: {} calls, {} of them ended by a fault, in {} datagrams",
-        tally.calls, tally.failed, tally.datagrams
-    );
-    ExitCode::from(u8::from(failures != 0))
 }

@@ -2,14 +2,14 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::rc::Rc;
 use std::time::Duration;
 
-use erpc_net_sim::{Datagram, Fate, HostId, Pause, Plane, Rng};
+use erpc_net_sim::{Datagram, Fate, HostId, Pause, Plane, Rng, survive};
 
 use super::Run;
-use crate::wire::{self, Packet};
+use crate::wire::{self, Packet, management};
 use crate::{ms, us};
 
 /// No datagram is delayed by more than this.
@@ -25,6 +25,8 @@ pub(super) struct Weather {
     longest_delay: Duration,
     /// Sockets that hear nothing from a host's.
     cuts: Vec<(SocketAddrV4, SocketAddrV4)>,
+    /// Hosts whose offers of terms are rewritten to version 1, as the first release makes them.
+    pub(super) version_1: Vec<Ipv4Addr>,
 }
 
 /// The last few datagrams, for forgeries to start from.
@@ -32,6 +34,9 @@ pub(super) type Recent = Rc<RefCell<VecDeque<Datagram>>>;
 
 impl Weather {
     pub(super) fn fate(&self, rng: &mut Rng, datagram: &mut Datagram) -> Fate {
+        if self.version_1.contains(datagram.from.ip()) && datagram.plane() == Plane::Management {
+            management::offer_version_1(&mut datagram.bytes);
+        }
         datagram.congested = datagram.ecn_capable && rng.chance(self.marking);
         if self.cuts.contains(&(datagram.from, datagram.to)) || rng.chance(self.loss) {
             Fate::Drop
@@ -102,21 +107,30 @@ impl Run<'_> {
 
     /// Fails new allocations, and takes the spare buffers of some sizes.
     pub(super) fn starve(&mut self, host: HostId) {
-        self.ledger.0.borrow_mut().tight.insert(host);
-        self.starved[host.0].set(true);
+        self.ledger.0.borrow_mut().hosts[host.0].tight = true;
+        self.switches[host.0].starved.set(true);
         for _ in 0..self.dice.below(8) {
             let (size, endpoint) = (128 << self.dice.below(9), self.world.endpoint(host));
-            self.hoard
-                .extend(std::iter::from_fn(|| endpoint.alloc(size).ok()));
+            self.hoard.extend(std::iter::from_fn(|| {
+                survive(|| endpoint.alloc(size))?.ok()
+            }));
         }
     }
 
-    /// Ends every fault but the weather.
+    pub(super) fn calm_weather(&mut self) {
+        let weather = &mut *self.weather.borrow_mut();
+        *weather = Weather {
+            version_1: std::mem::take(&mut weather.version_1),
+            ..Weather::default()
+        };
+    }
+
+    /// Ends every fault but the weather and planted panics.
     pub(super) fn heal(&mut self) {
         self.weather.borrow_mut().cuts.clear();
         self.hoard.clear();
         for host in self.live_hosts() {
-            self.starved[host.0].set(false);
+            self.switches[host.0].starved.set(false);
             self.world.resume(host);
             self.world.set_tx_refusal(host, 0.0);
         }
@@ -126,7 +140,7 @@ impl Run<'_> {
         self.excuse_deaths();
         if self.dice.one_in(4) {
             self.world.resume(host);
-            self.world.endpoint(host).shut_down();
+            while survive(|| self.world.endpoint(host).shut_down()).is_none() {}
             let books = self.ledger.0.borrow();
             assert!(
                 !books
@@ -138,11 +152,12 @@ impl Run<'_> {
             drop(books);
             self.advance(us(10));
         }
+        self.call_off_panics(host);
         self.world.crash(host);
         self.forgetful.insert(host);
         let books = &mut *self.ledger.0.borrow_mut();
         books.links.retain(|link| link.client != host);
-        books.open.retain(|open| open.0 != host);
+        books.open.retain(|open, _| open.0 != host);
         for entry in &mut books.entries {
             if entry.is_pending() && entry.link.client == host {
                 entry.orphaned = true;
@@ -158,7 +173,7 @@ impl Run<'_> {
         self.advance(LIFETIME * 2);
         self.close_classic_sessions_to(host);
         self.advance(LIFETIME * 2);
-        self.starved[host.0].set(false);
+        self.switches[host.0].starved.set(false);
         self.world.restart(host);
         self.serve(host);
     }
@@ -178,7 +193,7 @@ impl Run<'_> {
                 .session_stats(link.session)
                 .is_none_or(|stats| stats.extensions.is_empty())
             {
-                _ = client.close(link.session);
+                survive(|| client.close(link.session));
             }
         }
     }

@@ -1,16 +1,25 @@
 //! What must hold once the faults stop.
 
-use erpc_net_core::{CloseReason, Error, Extensions, Refusal};
-use erpc_net_sim::HostId;
+use erpc_net_core::{CloseReason, Error, Extensions, Fault, Refusal};
+use erpc_net_sim::{HostId, Pause};
 
-use super::ledger::{Link, Order, has};
-use super::{Mode, Run, Tally};
-use crate::{assert_holds_nothing, close_all, ms};
+use super::ledger::has;
+use super::orders::{Handling, Link, Order};
+use super::{Kind, Mode, Run, Tally};
+use crate::{assert_holds_nothing, close_all, ms, us};
+
+/// How many sessions have every slot tried. The rest carry one call each.
+const TRIED_IN_FULL: usize = 12;
+/// The message memory that an endpoint with no sessions may keep for good. It keeps one region for
+/// each small size of buffer, and those regions grow with the number of sessions.
+const KEPT_MEMORY: usize = 2 << 20;
+const KEPT_AFTER_MANY_SESSIONS: usize = 8 << 20;
 
 impl Run<'_> {
     pub(super) fn verdict(mut self) -> Tally {
-        self.weather.take();
+        self.calm_weather();
         self.heal();
+        self.hosts().for_each(|host| self.call_off_panics(host));
         for host in self.hosts() {
             if !self.world.is_up(host) {
                 self.restart(host);
@@ -24,9 +33,10 @@ impl Run<'_> {
         self.advance(ms(3500));
         self.close_doubtful_sessions();
         let links = self.ledger.0.borrow().links.clone();
-        for link in links {
-            self.check_credits(link);
-            self.check_works(link);
+        self.check_sessions(&links);
+        if let Some(link) = self.dice.any(&links) {
+            self.check_idle_server_runs(link);
+            self.check_last_response(link);
         }
         self.tear_down();
         let link = self.connect(HostId(1), HostId(0));
@@ -39,9 +49,12 @@ impl Run<'_> {
                 Refusal::Mtu | Refusal::NoRoute
             )))
         ) {
-            self.check_works(link);
+            self.check_works(link, true);
         }
+        self.check_hosts();
         Tally {
+            runs: Kind::ALL.map(|kind| u64::from(kind == self.kind)),
+            panics: self.hosts().map(|host| self.world.panics(host)).sum(),
             datagrams: self.world.network_stats().delivered,
             ..self.ledger.0.borrow().tally
         }
@@ -57,7 +70,7 @@ impl Run<'_> {
             let lacks = |extension| !has(client, link.session, extension);
             if self.mode == Mode::Hostile
                 || (self.forgetful.contains(&link.server) && lacks(Extensions::HEARTBEATS))
-                || (books.tight.contains(&link.server) && lacks(Extensions::CONTROL))
+                || (books.hosts[link.server.0].tight && lacks(Extensions::CONTROL))
             {
                 _ = client.close(link.session);
             }
@@ -68,10 +81,13 @@ impl Run<'_> {
 
     /// Runs until every call has completed and every handler has answered.
     fn drain(&mut self) {
-        let end = self.world.now() + ms(120_000);
+        let start = self.world.now();
         while self.ledger.0.borrow().pending + self.owed.get() != 0 {
             self.advance(ms(50));
-            if self.world.now() > end {
+            if self.world.now() > start + ms(60_000) {
+                self.cancel_a_wait_for_memory();
+            }
+            if self.world.now() > start + ms(300_000) {
                 let books = self.ledger.0.borrow();
                 let lost = books
                     .entries
@@ -80,6 +96,55 @@ impl Run<'_> {
                     .find(|entry| entry.1.is_pending());
                 panic!("a call never completed: {lost:?}");
             }
+        }
+    }
+
+    /// A request waits for memory even if none will come free: a small budget may be taken up by
+    /// preallocated responses, by those that older clients never release, or by the server's own
+    /// requests. Only a deadline would end that, so this cancels the oldest such call.
+    fn cancel_a_wait_for_memory(&mut self) {
+        let waits = self.ledger.0.borrow().entries.iter().position(|entry| {
+            let server = self.world.endpoint(entry.link.server);
+            entry.is_pending()
+                && entry.ran_on.is_none()
+                && server.stats().message_memory + 2 * entry.order.request
+                    > server.config().message_memory / 4 * 3
+        });
+        if let Some(id) = waits {
+            self.cancel(id);
+        }
+    }
+
+    /// Checks that the sessions carry calls, and that their servers then give the responses back.
+    fn check_sessions(&mut self, links: &[Link]) {
+        let mut allowed = Vec::new();
+        for host in self.hosts() {
+            let endpoint = self.world.endpoint(host);
+            let refused = endpoint.transport().refused_packets();
+            assert!(
+                refused == 0,
+                "{host:?} never sent {refused} packets that were refused"
+            );
+            allowed.push(endpoint.stats().buffers);
+        }
+        for (index, &link) in links.iter().enumerate() {
+            self.check_credits(link);
+            self.check_works(link, index < TRIED_IN_FULL);
+            // Only a client of version 2 can be asked whether it has its response.
+            let client = self.world.endpoint(link.client);
+            if !has(client, link.session, Extensions::CONTROL)
+                || self.ledger.0.borrow().hosts[link.client.0].offers_version_1
+            {
+                allowed[link.server.0] += client.config().slots;
+            }
+        }
+        self.advance(ms(1000));
+        for (host, allowed) in self.hosts().zip(allowed) {
+            let buffers = self.world.endpoint(host).stats().buffers;
+            assert!(
+                buffers <= allowed,
+                "{host:?} keeps responses for idle sessions"
+            );
         }
     }
 
@@ -93,15 +158,73 @@ impl Run<'_> {
         }
     }
 
-    /// Uses every slot of a session, with a multi-packet message each way in one.
-    fn check_works(&mut self, link: Link) {
+    /// Runs one call on a quiet network, and returns its number if it was not rejected.
+    fn start_lone_call(&mut self, link: Link, order: Order) -> Option<usize> {
+        let client = self.world.endpoint(link.client);
+        self.ledger.call(client, link, order, |_, _| {}).ok()
+    }
+
+    /// A call that need not queue is not shed, however little time it has.
+    fn check_idle_server_runs(&mut self, link: Link) {
+        self.advance(ms(100));
+        let order = Order {
+            timeout: Some(us(50)),
+            ..Order::plain(8, 8)
+        };
+        let call = self.start_lone_call(link, order);
+        self.advance(ms(100));
+        let outcome = call.and_then(|id| self.ledger.0.borrow().entries[id].outcome);
+        assert!(
+            !matches!(outcome, Some(Err(failure)) if failure.error == Error::Remote(Fault::Busy)),
+            "an idle server shed a call"
+        );
+    }
+
+    /// A response and then the server's close both wait for the client, which must take the
+    /// response first.
+    fn check_last_response(&mut self, link: Link) {
+        let order = Order {
+            handling: Handling::Deferred(ms(1)),
+            ..Order::plain(8, 8)
+        };
+        let Some(id) = self.start_lone_call(link, order) else {
+            return;
+        };
+        self.advance_until(ms(100), |books| books.entries[id].ran_on.is_some());
+        let Some(session) = self.ledger.0.borrow().entries[id].ran_on else {
+            return;
+        };
+        self.world.pause(link.client, Pause::Endpoint);
+        self.advance(ms(50));
+        let server = self.world.endpoint(link.server);
+        let has_left = server.transport().refused_packets() == 0 && link.client != link.server;
+        if has_left {
+            server.close(session).unwrap();
+        }
+        self.advance(ms(1));
+        self.world.resume(link.client);
+        self.advance(ms(50));
+        let outcome = self.ledger.0.borrow().entries[id].outcome;
+        assert!(
+            outcome == Some(Ok(8)) || self.is_short_of_memory(link),
+            "a close overtook a response: {outcome:?}"
+        );
+    }
+
+    fn is_short_of_memory(&mut self, link: Link) -> bool {
+        [link.client, link.server]
+            .iter()
+            .any(|&host| self.world.endpoint(host).config().message_memory < 1 << 20)
+    }
+
+    /// Sends a multi-packet message each way, and with `every_slot` a call in each other slot.
+    fn check_works(&mut self, link: Link, every_slot: bool) {
         let endpoint = self.world.endpoint(link.client);
         let slots = endpoint
             .session_stats(link.session)
+            .filter(|_| every_slot)
             .map_or(1, |stats| stats.slots.min(endpoint.config().slots));
-        let is_short = [link.client, link.server]
-            .iter()
-            .any(|&host| self.world.endpoint(host).config().message_memory < 1 << 20);
+        let is_short = self.is_short_of_memory(link);
         let endpoint = self.world.endpoint(link.client);
         let sizes = (0..slots).map(|slot| if slot == 0 { 4100 } else { 8 });
         let calls: Vec<_> = sizes
@@ -109,7 +232,7 @@ impl Run<'_> {
                 (
                     size,
                     self.ledger
-                        .call(endpoint, link, Order::plain(size, size), |_| {}),
+                        .call(endpoint, link, Order::plain(size, size), |_, _| {}),
                 )
             })
             .collect();
@@ -149,6 +272,18 @@ impl Run<'_> {
         self.advance(ms(10));
         for host in self.hosts() {
             assert_holds_nothing(self.world.endpoint(host));
+        }
+        self.advance(ms(10_000));
+        let most = match self.kind {
+            Kind::Small | Kind::Bulk => KEPT_MEMORY,
+            _ => KEPT_AFTER_MANY_SESSIONS,
+        };
+        for host in self.hosts() {
+            let kept = self.world.endpoint(host).stats().message_memory;
+            assert!(
+                kept <= most,
+                "{host:?} keeps {kept} bytes that it does not use"
+            );
         }
         assert!(
             self.ledger.0.borrow().open.is_empty(),

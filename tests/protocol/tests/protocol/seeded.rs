@@ -6,6 +6,8 @@ use erpc_net_protocol_tests::fuzz;
 use erpc_net_protocol_tests::search::{self, Tally};
 use erpc_net_sim::Rng;
 
+const SEEDS: u64 = 100;
+
 fn each_seed(seeds: Range<u64>, mut run: impl FnMut(u64)) {
     for seed in seeds {
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run(seed)));
@@ -27,9 +29,13 @@ fn feed(target: fn(&[u8]), inputs: u64) {
 #[test]
 fn promises_hold_under_random_faults() {
     let mut tally = Tally::default();
-    each_seed(0..300, |seed| tally += search::run(seed, false));
+    each_seed(0..SEEDS, |seed| tally += search::run(seed, false));
     assert!(
-        tally.failed > 3000 && tally.calls > 2 * tally.failed,
+        tally.runs.iter().all(|&runs| runs != 0)
+            && tally.failed > 3000
+            && tally.calls > 2 * tally.failed
+            && tally.shed > 100
+            && tally.panics > 100,
         "the search is lopsided: {tally:?}"
     );
 }
