@@ -47,13 +47,13 @@ impl Default for Timely {
 /// The weight of the newest round in the gradient.
 const GRADIENT_WEIGHT: f64 = 0.46;
 /// The share of its rate that a session gives up while the queue is level, so that it drains.
-const MIN_DECREASE: f64 = 0.1;
+const MIN_DECREASE: f64 = 0.11;
 /// The share that it gives up when the queue grows by `low` or more in a round trip.
 const MAX_DECREASE: f64 = 0.25;
 /// In each `low` of time without a queue, the rate grows by this share of the geometric mean of
 /// itself and the step. A fast session thus recovers sooner than by the step alone, while a slower
 /// one still gains more in proportion, so that their rates converge.
-const INCREASE_GAIN: f64 = 0.2;
+const INCREASE_GAIN: f64 = 0.18;
 /// The most times `low` that one round trip counts for. On a long path the queue is seen late.
 const MAX_ROUND_TRIP_WEIGHT: f64 = 3.0;
 /// The most round trips that one increase makes up for.
@@ -77,6 +77,9 @@ const ROUNDS_TO_STOP_PACING: u8 = 3;
 const PROBE_SHARE: f32 = 0.25;
 /// How many queues a session answers with a probe, after its base RTT was measured or last fell.
 const PROBES: u8 = 3;
+/// Until it has moved this many bytes, a session at full speed probes only if its base RTT is at
+/// least `low`. A probe would cost its first calls more than a shorter queue does.
+const YOUNG_BYTES: u64 = 128 << 10;
 /// One packet can be on the wire while the other is answered.
 const MIN_WINDOW: f64 = 2.0;
 /// The share of a packet that rounding a window up is taken to add. A decrease starts from this
@@ -339,8 +342,9 @@ impl State {
     fn drain_hidden_queue(&mut self, feedback: &Feedback) {
         let half_window = self.window(0.0) * f64::from(self.mtu) / 2.0;
         let delivered = self.round.map_or(0.0, |round| round.delivered(feedback));
-        let is_busy = self.rate.is_some() || delivered >= half_window;
         let path_rtt = self.path_rtt();
+        let is_worth_it = feedback.delivered >= YOUNG_BYTES || path_rtt >= self.low;
+        let is_busy = self.rate.is_some() || (delivered >= half_window && is_worth_it);
         if is_busy && feedback.now.since(self.last_decrease) >= path_rtt {
             self.probes_left = PROBES;
             let rtt = feedback.rtt.map_or(0, nanos).max(path_rtt);
