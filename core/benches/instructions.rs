@@ -8,20 +8,14 @@
 //! With `--check`, it fails if a count is more than 3% above its budget. The budgets are counts on
 //! x86-64 with Rust 1.95. Lower one whenever its count falls.
 
-use std::cell::{Cell, RefCell};
-use std::net::{Ipv4Addr, SocketAddr};
-use std::process::Command;
-use std::rc::Rc;
-use std::{env, fs, mem};
+mod support;
 
-use erpc_net_core::transport::{
-    Fabric, Offer, Path, Properties, Route, RouteError, RouteId, RoutingInfo, RxPacket, Source,
-    Transport, TxPacket,
-};
-use erpc_net_core::{
-    Clock, Config, Context, Endpoint, Instant, Manager, ManagerConfig, MsgBuf, Optimizations,
-    Output, Platform, SessionId,
-};
+use std::cell::Cell;
+use std::env;
+
+use erpc_net_core::{Config, Context, MsgBuf, Optimizations, SessionId};
+
+use self::support::{ADDRESS, Pair};
 
 /// How far a count may exceed its budget, since compilers and C libraries differ a little.
 const TOLERANCE: f64 = 0.03;
@@ -96,86 +90,6 @@ const CASES: [Case; 12] = [
     }),
 ];
 
-const MAX_PACKET: usize = 1472;
-
-/// Packets back to back, and where each ends.
-#[derive(Default)]
-struct Queue {
-    bytes: Vec<u8>,
-    ends: Vec<usize>,
-}
-
-struct Wire {
-    outgoing: Rc<RefCell<Queue>>,
-    incoming: Rc<RefCell<Queue>>,
-    /// Taken from `incoming`, with how many of its packets and bytes have been handed out.
-    arrived: (Queue, usize, usize),
-}
-
-// SAFETY: `arrived` changes only in `receive`, after a release. Segments are copied at once.
-unsafe impl Transport for Wire {
-    fn properties(&self) -> Properties {
-        Properties::new("wire", Fabric::UDP)
-    }
-
-    fn offer(&mut self, _: &Path) -> Result<Offer, RouteError> {
-        Ok(Offer::new(RoutingInfo::default(), MAX_PACKET))
-    }
-
-    fn open_route(&mut self, _: &Path, _: &RoutingInfo) -> Result<Route, RouteError> {
-        Ok(Route::new(RouteId(0), Source(0), MAX_PACKET))
-    }
-
-    fn close_route(&mut self, _: RouteId) {}
-
-    unsafe fn transmit(&mut self, packets: &[TxPacket]) -> usize {
-        let queue = &mut *self.outgoing.borrow_mut();
-        for packet in packets {
-            for segment in [&packet.head, &packet.body]
-                .into_iter()
-                .filter(|segment| !segment.is_empty())
-            {
-                // SAFETY: our caller keeps the segments readable during this call.
-                queue.bytes.extend_from_slice(unsafe { segment.bytes() });
-            }
-            queue.ends.push(queue.bytes.len());
-        }
-        packets.len()
-    }
-
-    fn receive(&mut self, packets: &mut [RxPacket]) -> usize {
-        let (queue, taken, start) = &mut self.arrived;
-        if *taken == queue.ends.len() {
-            queue.bytes.clear();
-            queue.ends.clear();
-            mem::swap(queue, &mut self.incoming.borrow_mut());
-            (*taken, *start) = (0, 0);
-        }
-        let count = packets.len().min(queue.ends.len() - *taken);
-        for (packet, &end) in packets.iter_mut().zip(&queue.ends[*taken..]) {
-            *packet = RxPacket::new(
-                &queue.bytes[mem::replace(start, end)..end],
-                Source(0),
-                false,
-            );
-        }
-        *taken += count;
-        count
-    }
-
-    fn release(&mut self) {}
-}
-
-/// Moves on at each reading, by about what reading the TSC takes.
-struct Ticking(Cell<u64>);
-
-impl Clock for Ticking {
-    fn now(&self) -> Instant {
-        self.0.update(|nanos| nanos + 10);
-        Instant::from_nanos(self.0.get())
-    }
-}
-
 fn call(cx: &mut Context, session: SessionId, request: MsgBuf, done: &'static Cell<u64>) {
     let called = cx.call(session, 1, request, move |cx, request, response| {
         assert!(response.is_ok_and(|response| response.len() == 32));
@@ -187,85 +101,30 @@ fn call(cx: &mut Context, session: SessionId, request: MsgBuf, done: &'static Ce
 
 /// Makes `calls` calls, or a window more.
 fn run(case: &Case, calls: u64) {
-    let (clock, address) = (
-        Ticking(Cell::new(0)),
-        SocketAddr::from((Ipv4Addr::LOCALHOST, 1)),
-    );
-    let queues = [Rc::default(), Rc::default()];
-    let mut manager = Manager::new(address, ManagerConfig::default(), 7).unwrap();
-    let mut endpoints = [0, 1].map(|id| {
-        let wire = Wire {
-            outgoing: Rc::clone(&queues[id]),
-            incoming: Rc::clone(&queues[1 - id]),
-            arrived: Default::default(),
-        };
-        manager.attach(id as u8);
-        Endpoint::new(wire, (case.config)(), Platform::new(id as u64)).unwrap()
-    });
-    let [client, server] = &mut endpoints;
+    let mut pair = Pair::new(case.config);
+    let [client, server] = &mut pair.endpoints;
     server
         .register(1, |request, reply| reply.send(&request[..32]))
         .unwrap();
     let done: &Cell<u64> = Box::leak(Box::default());
     for _ in 0..case.window.div_ceil(8) {
-        let session = client.connect(address, 1).unwrap();
+        let session = client.connect(ADDRESS, 1).unwrap();
         for _ in 0..case.window.min(8) {
             let request = client.alloc(case.size).unwrap();
             call(client, session, request, done);
         }
     }
-    // A connect takes four trips through the manager, which sends to itself.
-    for _ in 0..4 {
-        for (id, endpoint) in (0..).zip(&mut endpoints) {
-            while let Some(command) = endpoint.next_command() {
-                manager.handle_command(clock.now(), id, command);
-            }
-        }
-        while let Some(output) = manager.poll(clock.now()) {
-            match output {
-                Output::Send(_, bytes) => {
-                    manager.handle_datagram(clock.now(), address, address.ip(), &bytes)
-                }
-                Output::Deliver(id, notice) => {
-                    endpoints[usize::from(id)].handle_notice(clock.now(), notice)
-                }
-                Output::Resolve(_) => unreachable!("the address is no host name"),
-            }
-        }
-    }
+    pair.manage();
     while done.get() < calls {
-        for endpoint in &mut endpoints {
-            endpoint.poll(&clock);
+        for endpoint in &mut pair.endpoints {
+            endpoint.poll(&pair.clock);
         }
     }
 }
 
 /// The instructions of a whole run of case `index`, under callgrind.
 fn count(index: usize, calls: u64) -> u64 {
-    let profile = env::temp_dir().join(format!("erpc-instructions-{}", std::process::id()));
-    let mut valgrind = Command::new("valgrind");
-    valgrind.args([
-        "-q",
-        "--tool=callgrind",
-        &format!("--callgrind-out-file={}", profile.display()),
-    ]);
-    valgrind.arg(env::current_exe().unwrap()).args([
-        "--run",
-        &index.to_string(),
-        &calls.to_string(),
-    ]);
-    assert!(
-        valgrind
-            .status()
-            .expect("this needs valgrind: `apt-get install valgrind`")
-            .success()
-    );
-    let report = fs::read_to_string(&profile).unwrap();
-    fs::remove_file(profile).unwrap();
-    report
-        .lines()
-        .find_map(|line| line.strip_prefix("summary: ")?.parse().ok())
-        .unwrap()
+    support::callgrind(&[], &["--run", &index.to_string(), &calls.to_string()])
 }
 
 /// Prints a case's count, and says whether it is within the budget.
