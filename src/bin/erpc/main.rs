@@ -3,6 +3,7 @@
 
 mod bench;
 mod call;
+mod checksum;
 mod doctor;
 mod endpoint;
 mod serve;

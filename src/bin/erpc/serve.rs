@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use erpc::{Event, Fault, Nexus, NexusConfig, Rpc};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use crate::checksum::{Checksum, MARK};
 use crate::endpoint::{EndpointArgs, resolve};
 use crate::units;
 
@@ -19,8 +20,9 @@ const COUNT: u8 = 4;
 
 /// Serve four test request types on endpoint 0
 ///
-/// Type 1 replies with as many bytes as the request's first four say (little-endian). Type 2
-/// echoes. Type 3 sleeps on a worker for as many ms as the first four bytes say, then echoes.
+/// Type 1 replies with as many bytes as the request's first four say (little-endian): zeros, after
+/// a 16-byte checksum of the request if its next four are `csum`. Type 2 echoes.
+/// Type 3 sleeps on a worker for as many ms as the first four bytes say, then echoes.
 /// Type 4 adds one to a counter and returns it (8 bytes, little-endian).
 #[derive(clap::Args)]
 pub struct Args {
@@ -99,7 +101,14 @@ pub fn run(args: &Args) -> Result<()> {
 /// Registers the types that run on the polling thread.
 pub fn register_short(rpc: &mut Rpc) -> Result<()> {
     rpc.register(SIZED, |request, reply| match leading_number(&request) {
-        Some(len) => reply.send_with(len as usize, |response| response.fill(0)),
+        Some(len) => reply.send_with(len as usize, |response| {
+            response.fill(0);
+            if request[4..].starts_with(&MARK)
+                && let Some(checksum) = response.first_chunk_mut()
+            {
+                *checksum = Checksum::of(&request).to_bytes();
+            }
+        }),
         None => reply.fail(Fault::BadRequest),
     })?;
     rpc.register(ECHO, |request, mut reply| {

@@ -20,6 +20,8 @@ pub enum Workload {
     Sessions,
     /// Both processes call and serve, each with 60 in flight in batches of 3
     Symmetric,
+    /// 32-byte echoes that arrive at random at --rate; without that, a sweep up to saturation
+    Load,
 }
 
 /// Measure latency, rate and bandwidth between two processes
@@ -41,7 +43,13 @@ pub struct Args {
     /// Calls in flight, on as many sessions as their slots need
     #[arg(long, short, value_name = "N", value_parser = units::count)]
     window: Option<usize>,
-    /// How long to measure [default: 2s, or 500ms each in the suite]
+    /// The calls a second that `load` offers, such as 50000 or 2M
+    #[arg(long, value_name = "N", value_parser = units::count)]
+    rate: Option<usize>,
+    /// Spare `bandwidth` the checksum of each request, to compare with programs that have none
+    #[arg(long)]
+    unchecked: bool,
+    /// How long to measure [default: 2s, or 500ms each in the suite or a sweep]
     #[arg(long, short, value_name = "D", value_parser = units::duration)]
     duration: Option<Duration>,
     /// Drop this share of packets in each direction, such as 0.001 or 0.1%
@@ -89,11 +97,36 @@ pub struct Plan {
     pub scatter: bool,
     pub duration: Duration,
     pub loss: f64,
+    /// The calls a second that an open loop offers. Without one, it keeps its window full.
+    pub rate: Option<f64>,
+    pub unchecked: bool,
     pub against: Option<Box<Plan>>,
 }
 
 impl Args {
+    pub fn is_sweep(&self) -> bool {
+        self.workload == Some(Workload::Load) && self.rate.is_none()
+    }
+
+    fn check_load_flags(&self) -> Result<()> {
+        if self.workload != Some(Workload::Load) {
+            ensure!(self.rate.is_none(), "--rate is for `erpc bench load`");
+            return Ok(());
+        }
+        ensure!(self.rate != Some(0), "--rate must be above 0");
+        ensure!(
+            !self.baseline && self.batch.is_none(),
+            "load is an open loop, so it takes neither --baseline nor --batch"
+        );
+        ensure!(
+            self.against.is_empty() || self.rate.is_some(),
+            "load needs a --rate to use --against"
+        );
+        Ok(())
+    }
+
     pub fn plans(&self) -> Result<Vec<Plan>> {
+        self.check_load_flags()?;
         if let Some(workload) = self.workload {
             return Ok(vec![self.plan(workload, self.endpoint.clone())?]);
         }
@@ -118,7 +151,7 @@ impl Args {
         let is_classic = |(key, value): &(String, String)| key == "extensions" && value == "none";
         let (size, window, batch) = match workload {
             Workload::Latency => (32, 1, 1),
-            Workload::Rate | Workload::Sessions => (32, 64, 1),
+            Workload::Rate | Workload::Sessions | Workload::Load => (32, 64, 1),
             Workload::Symmetric => (32, 60, 3),
             // A classic session, which a remote server may turn out to need, carries less.
             Workload::Bandwidth
@@ -132,7 +165,8 @@ impl Args {
         };
         let window = self.window.unwrap_or(window);
         let needed = window.div_ceil(config.slots.max(1));
-        let default_time = Duration::from_millis(if self.workload.is_some() { 2000 } else { 500 });
+        let is_one_run = self.workload.is_some() && !self.is_sweep();
+        let default_time = Duration::from_millis(if is_one_run { 2000 } else { 500 });
         let mut plan = Plan {
             workload,
             endpoint,
@@ -148,6 +182,8 @@ impl Args {
             duration: self.duration.unwrap_or(default_time),
             scatter: self.scatter,
             loss: self.loss,
+            rate: self.rate.map(|rate| rate as f64),
+            unchecked: self.unchecked,
             against: None,
         };
         ensure!(
@@ -218,6 +254,10 @@ impl Args {
 }
 
 impl Plan {
+    pub fn workload_name(&self) -> String {
+        format!("{:?}", self.workload).to_lowercase()
+    }
+
     pub fn active_sessions(&self) -> usize {
         self.sessions.min(self.window)
     }

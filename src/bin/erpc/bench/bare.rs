@@ -15,7 +15,7 @@ use erpc_net_measure::RawLink;
 use super::Arm;
 use super::args::{Plan, Workload};
 use super::child::{Child, ServerArm};
-use super::load::SHORT_RESPONSE;
+use super::payload::SHORT_RESPONSE;
 use super::report::{Measured, Round, histogram};
 
 /// eRPC's own header, which the echo carries too, so that frames have the same size.
@@ -53,6 +53,7 @@ impl Shape {
             bytes_each: self.packet - HEADER,
             retransmits: 0,
             errors,
+            unsent: 0,
         }
     }
 }

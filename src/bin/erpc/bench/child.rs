@@ -15,8 +15,8 @@ use anyhow::{Context, Result, bail, ensure};
 use erpc::Nexus;
 
 use super::args::{Args, Plan, Workload};
-use super::bare;
 use super::rpc_arm::RpcArm;
+use super::{bare, interrupt};
 
 /// How long an order may take. Opening a device is the slowest.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -113,6 +113,8 @@ impl Drop for Child {
 
 /// The server process's whole life.
 pub fn serve(args: &Args, plan: &Plan) -> Result<()> {
+    // Ctrl-C reaches this process too, which must go on until the client's calls have ended.
+    interrupt::catch()?;
     let interrupted = Arc::new(AtomicBool::new(false));
     let (sender, orders) = mpsc::channel();
     let flag = interrupted.clone();

@@ -5,16 +5,16 @@ use std::cell::{Cell, RefCell};
 use erpc::{CallError, Context, Instant, Message, MsgBuf, SessionId};
 use hdrhistogram::Histogram;
 
-use super::args::{Plan, Workload};
+use super::args::Plan;
+use super::payload::Payload;
 use super::report::histogram;
 use crate::serve::{ECHO, SIZED};
-
-/// The size of a response in the bandwidth workload.
-pub const SHORT_RESPONSE: u32 = 32;
 
 /// What the calls of one arm share. It is leaked, so that continuations need no reference count.
 pub struct Load {
     request_type: u8,
+    /// What requests hold in the bandwidth workload. Otherwise they are random, and echoed.
+    pub payload: Option<Payload>,
     batch: usize,
     /// One call in so many is timed. A prime, so that every place in a burst gets its turn.
     sample_every: u64,
@@ -37,25 +37,23 @@ pub struct Load {
 impl Load {
     pub fn new(
         plan: &Plan,
+        payload: Option<Payload>,
         sessions: &[SessionId],
         cx: &mut Context,
     ) -> Result<&'static Self, erpc::Error> {
-        let request_type = if plan.workload == Workload::Bandwidth {
-            SIZED
-        } else {
-            ECHO
-        };
+        let request_type = if payload.is_some() { SIZED } else { ECHO };
         let mut idle = Vec::new();
         for &session in sessions.iter().cycle().take(plan.window) {
             let mut request = cx.alloc(plan.size)?;
-            fastrand::fill(&mut request);
-            if request_type == SIZED {
-                request[..4].copy_from_slice(&SHORT_RESPONSE.to_le_bytes());
+            match &payload {
+                Some(payload) => request.copy_from_slice(&payload.bytes),
+                None => fastrand::fill(&mut request),
             }
             idle.push((session, request));
         }
         Ok(Box::leak(Box::new(Self {
             request_type,
+            payload,
             batch: plan.batch,
             sample_every: if plan.window > 8 && plan.size < 1 << 16 {
                 61
@@ -151,9 +149,11 @@ impl Load {
                 self.count(cx, started);
             }
             Ok(response)
-                if self.request_type == SIZED && response.len() == SHORT_RESPONSE as usize =>
+                if let Some(payload) = &self.payload
+                    && payload.accepts(&request, &response) =>
             {
                 self.count(cx, started);
+                payload.renew(&mut request, self.checked.get());
             }
             other => self.fail(other.err()),
         }
@@ -188,7 +188,7 @@ impl Load {
 
 /// Compares every byte. The default size needs no call to `memcmp`.
 #[inline(always)]
-fn same(a: &[u8], b: &[u8]) -> bool {
+pub fn same(a: &[u8], b: &[u8]) -> bool {
     match (<&[u8; 32]>::try_from(a), <&[u8; 32]>::try_from(b)) {
         (Ok(a), Ok(b)) => a == b,
         _ => a == b,

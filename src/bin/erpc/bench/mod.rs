@@ -6,12 +6,20 @@
 mod args;
 mod bare;
 mod child;
+mod contention;
+mod interrupt;
 mod load;
+mod open_loop;
+mod payload;
+mod progress;
 mod report;
 mod rpc_arm;
+mod sweep;
 
 use std::io::{self, Write};
+use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
+use std::{panic, process, thread};
 
 use anyhow::{Result, ensure};
 use erpc::Nexus;
@@ -19,12 +27,18 @@ use erpc::Nexus;
 pub use self::args::Args;
 use self::args::{Plan, Workload};
 use self::child::Child;
+use self::contention::Contention;
+use self::progress::Update;
 use self::report::{Measured, Report, Scale};
 use self::rpc_arm::RpcArm;
 use crate::endpoint::{client_nexus, resolve};
 
 /// The length of a round, when there are arms to alternate.
 const ROUND: Duration = Duration::from_millis(50);
+
+/// A run in which a polling thread waited for its core for more than this share of the time is
+/// reported with a warning.
+const TOLERATED_WAIT: f64 = 0.05;
 
 /// The client's side of something to measure.
 trait Arm {
@@ -38,29 +52,71 @@ pub fn run(args: &Args) -> Result<()> {
         ensure!(index < plans.len(), "there is no such run");
         return child::serve(args, &plans[index]);
     }
+    interrupt::catch()?;
+    let interrupted = interrupt::flag();
     let out = &mut io::stdout();
     let mut reports = Vec::new();
     for (index, plan) in plans.iter().enumerate() {
-        // Each run pins a thread of its own, which leaves this one free to start the next.
-        let run = std::thread::scope(|scope| scope.spawn(|| measure(args, plan, index)).join());
-        let report = run.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        if !args.json {
-            report.print(out, index == 0)?;
+        // Each run pins a thread of its own, which leaves this one free to print and start the next.
+        let outcome = thread::scope(|scope| {
+            let (sender, updates) = mpsc::channel();
+            let run = scope.spawn(move || measure(args, plan, index, &sender));
+            while let Some(report) = progress::next_report(&updates) {
+                if !args.json {
+                    report.print(out, reports.is_empty())?;
+                }
+                reports.push(report);
+            }
+            run.join()
+                .unwrap_or_else(|panic| panic::resume_unwind(panic))
+        });
+        // Ctrl-C may have cut a run's setting up short, which is no failure.
+        if interrupted.is_set() {
+            break;
         }
-        reports.push(report);
+        outcome?;
     }
-    if args.json {
-        writeln!(out, "{}", report::json(&reports))?;
+    if args.json && !reports.is_empty() {
+        let mut object = if args.is_sweep() {
+            report::sweep_json(&reports)
+        } else {
+            report::json(&reports)
+        };
+        object["interrupted"] = interrupted.is_set().into();
+        writeln!(out, "{object}")?;
+    }
+    let waits = reports.iter().filter_map(|report| report.core_wait);
+    if let Some(wait) = waits.reduce(f64::max).filter(|&wait| wait > TOLERATED_WAIT) {
+        eprintln!(
+            "erpc: warning: the benchmark did not have its cores to itself, and waited for one {:.0}% \
+             of the time: stop other work, or choose idle cores with --cores",
+            100.0 * wait
+        );
     }
     let errors: u64 = reports.iter().map(Report::errors).sum();
     ensure!(
         errors == 0,
         "{errors} calls failed, or drew a wrong response"
     );
+    if interrupted.is_set() {
+        eprintln!("erpc: interrupted");
+        process::exit(interrupt::STATUS);
+    }
     Ok(())
 }
 
-fn measure(args: &Args, plan: &Plan, index: usize) -> Result<Report> {
+/// Tells the progress line what a run is doing now.
+fn announce(updates: &Sender<Update>, plan: &Plan, stage: &str, length: Option<Duration>) {
+    let (transport, workload) = (plan.endpoint.transport_name(), plan.workload_name());
+    let _ = updates.send(Update::Stage(
+        format!("{transport} {workload}, {stage}"),
+        length,
+    ));
+}
+
+/// Carries out one plan, and sends its report, or for a sweep, its reports.
+fn measure(args: &Args, plan: &Plan, index: usize, updates: &Sender<Update>) -> Result<()> {
+    announce(updates, plan, "connecting", None);
     let cores = args.cores()?;
     let (mut child, server) = match &args.connect {
         Some(address) => (None, resolve(address)?),
@@ -91,6 +147,9 @@ fn measure(args: &Args, plan: &Plan, index: usize) -> Result<Report> {
     if let Some((client, _)) = cores {
         erpc::pin_to_core(client)?;
     }
+    if args.is_sweep() {
+        return sweep::run(&mut main, link, updates);
+    }
 
     let rounds = if other.is_some() {
         (plan.duration.div_duration_f64(ROUND) as u32).max(1)
@@ -107,23 +166,33 @@ fn measure(args: &Args, plan: &Plan, index: usize) -> Result<Report> {
         select(index)?;
         arm.run(ROUND.min(plan.duration), &mut Measured::new())?;
     }
+    let length = plan.duration * arms.len() as u32;
+    announce(updates, plan, "measuring", Some(length));
+    let contention = Contention::watch(link);
     for _ in 0..rounds {
         for (index, arm) in arms.iter_mut().enumerate() {
             select(index)?;
             arm.run(plan.duration / rounds, &mut results[index])?;
         }
+        if interrupt::flag().is_set() {
+            break;
+        }
     }
     let mut report = Report::new(plan, terms, results, args.baseline);
+    report.core_wait = contention.share();
+    report.payload_checked = main.checks_payload();
     // This also learns whether the server's own calls, if it made any, went well.
     select(0)?;
-    if let Some(scale) = scale {
+    if let Some(scale) = scale.filter(|_| !interrupt::flag().is_set()) {
+        announce(updates, plan, "all sessions active", Some(plan.duration));
         main.use_all_sessions();
         let mut all_active = Measured::new();
         main.run(ROUND.min(plan.duration), &mut Measured::new())?;
         main.run(plan.duration, &mut all_active)?;
         report.scale = Some((scale, all_active));
     }
-    Ok(report)
+    let _ = updates.send(Update::Report(Box::new(report)));
+    Ok(())
 }
 
 /// Opens the main arm's sessions, and for the `sessions` workload, measures what they cost.

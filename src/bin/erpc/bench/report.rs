@@ -9,6 +9,10 @@ use serde_json::{Value, json};
 
 use super::args::{Plan, Workload};
 
+const HEADING: &str =
+    "transport  workload      size window     calls/s   Gbit/s    p50 µs    p99 µs resends errors";
+const LOAD_HEADING: &str = "transport   size window    offered/s     calls/s    p50 µs    p99 µs  p99.9 µs p99.99 µs resends errors";
+
 /// For latencies in nanoseconds, up to a minute.
 pub fn histogram() -> Histogram<u64> {
     Histogram::new_with_max(60_000_000_000, 3).expect("these bounds are valid")
@@ -24,6 +28,8 @@ pub struct Round {
     pub bytes_each: usize,
     pub retransmits: u64,
     pub errors: u64,
+    /// About how many calls of an open loop were still waiting for room when it ended.
+    pub unsent: u64,
 }
 
 impl Round {
@@ -76,10 +82,19 @@ impl Measured {
             bytes_each: round.bytes_each,
             retransmits: self.total.retransmits + round.retransmits,
             errors: self.total.errors + round.errors,
+            unsent: self.total.unsent + round.unsent,
         };
         self.rounds.push((round, micros(latencies, 0.5)));
         self.latencies += &*latencies;
         latencies.reset();
+    }
+
+    pub fn rps(&self) -> f64 {
+        self.total.rps()
+    }
+
+    pub fn errors(&self) -> u64 {
+        self.total.errors
     }
 
     fn json(&self) -> Value {
@@ -89,6 +104,7 @@ impl Measured {
             "p50_us": micros(&self.latencies, 0.5),
             "p99_us": micros(&self.latencies, 0.99),
             "p999_us": micros(&self.latencies, 0.999),
+            "p9999_us": micros(&self.latencies, 0.9999),
             "retransmits": self.total.retransmits,
             "errors": self.total.errors,
             "responses": self.total.replies,
@@ -96,8 +112,15 @@ impl Measured {
         })
     }
 
-    fn columns(&self) -> String {
+    fn columns(&self, workload: Workload) -> String {
         let (total, latency) = (&self.total, |quantile| micros(&self.latencies, quantile));
+        if workload == Workload::Load {
+            let [p50, p99, p999, p9999] = [0.5, 0.99, 0.999, 0.9999].map(latency);
+            let (rps, resends, errors) = (total.rps(), total.retransmits, total.errors);
+            return format!(
+                "{rps:>11.0} {p50:>9.2} {p99:>9.2} {p999:>9.2} {p9999:>9.2} {resends:>7} {errors:>6}"
+            );
+        }
         format!(
             "{:>11.0} {:>8.2} {:>9.2} {:>9.2} {:>7} {:>6}",
             total.rps(),
@@ -127,6 +150,9 @@ pub struct Report {
     other_name: &'static str,
     /// With the rate when calls go round all the sessions.
     pub scale: Option<(Scale, Measured)>,
+    pub payload_checked: bool,
+    /// The share of the time that a polling thread waited for its core, if that was noticeable.
+    pub core_wait: Option<f64>,
 }
 
 impl Report {
@@ -137,6 +163,8 @@ impl Report {
             arms,
             other_name: if baseline { "baseline" } else { "against" },
             scale: None,
+            payload_checked: true,
+            core_wait: None,
         }
     }
 
@@ -152,8 +180,12 @@ impl Report {
             .sum()
     }
 
-    fn workload(&self) -> String {
-        format!("{:?}", self.plan.workload).to_lowercase()
+    /// Whether an open loop fell more than 5% short of the rate that it was offered.
+    pub fn is_saturated(&self) -> bool {
+        let (total, planned) = (&self.arms[0].total, self.plan.duration);
+        // It is judged by the calls that did arrive, since their number is random.
+        let arrived = (total.replies + total.unsent) as f64;
+        total.rps() < 0.95 * arrived / total.elapsed.min(planned).as_secs_f64()
     }
 
     fn comparison(&self) -> Option<Comparison> {
@@ -182,7 +214,7 @@ impl Report {
     fn json(&self) -> Value {
         let plan = &self.plan;
         let mut object = self.arms[0].json();
-        object["workload"] = self.workload().into();
+        object["workload"] = plan.workload_name().into();
         object["transport"] = plan.endpoint.transport_name().into();
         object["classic"] = self.terms.extensions.is_empty().into();
         object["size"] = plan.size.into();
@@ -190,6 +222,13 @@ impl Report {
         object["sessions"] = plan.sessions.into();
         object["loss"] = plan.loss.into();
         object["mtu"] = self.terms.mtu.into();
+        object["payload_checked"] = self.payload_checked.into();
+        object["core_wait"] = self.core_wait.into();
+        if let Some(rate) = plan.rate {
+            object["offered_rps"] = rate.into();
+            object["unsent"] = self.arms[0].total.unsent.into();
+            object["saturated"] = self.is_saturated().into();
+        }
         if let Some(Comparison { throughput, p50 }) = self.comparison() {
             let (p50, p50_extra_us) = p50.unzip();
             object[self.other_name] = self.arms[1].json();
@@ -207,26 +246,30 @@ impl Report {
     }
 
     pub fn print(&self, out: &mut impl Write, with_heading: bool) -> io::Result<()> {
+        let plan = &self.plan;
+        let (transport, columns) = (
+            plan.endpoint.transport_name(),
+            self.arms[0].columns(plan.workload),
+        );
+        let (size, window) = (plan.size, plan.window);
+        let (heading, label) = match plan.rate {
+            Some(rate) => (LOAD_HEADING, format!("{size:>5} {window:>6} {rate:>12}")),
+            None => (
+                HEADING,
+                format!("{:<9} {size:>8} {window:>6}", plan.workload_name()),
+            ),
+        };
         if with_heading {
-            writeln!(
-                out,
-                "transport  workload      size window     calls/s   Gbit/s    p50 µs    p99 µs resends errors"
-            )?;
+            writeln!(out, "{heading}")?;
         }
-        let (plan, columns) = (&self.plan, self.arms[0].columns());
-        let (transport, workload) = (plan.endpoint.transport_name(), self.workload());
-        writeln!(
-            out,
-            "{transport:<10} {workload:<9} {:>8} {:>6} {columns}",
-            plan.size, plan.window
-        )?;
+        writeln!(out, "{transport:<10} {label} {columns}")?;
         if let Some(Comparison { throughput, p50 }) = self.comparison() {
             let name = match &plan.against {
                 None => "bare echo, per packet",
                 Some(other) if other.sessions != plan.sessions => "with no idle sessions",
                 Some(_) => "against",
             };
-            writeln!(out, "  {name:<34} {}", self.arms[1].columns())?;
+            writeln!(out, "  {name:<34} {}", self.arms[1].columns(plan.workload))?;
             let rounds = self.arms[0].rounds.len();
             let p50 = p50.map_or(String::new(), |(ratio, _)| format!(", p50 {ratio:.2}x"));
             writeln!(
@@ -239,7 +282,7 @@ impl Report {
                 out,
                 "  {:<34} {}",
                 "with all sessions active",
-                all_active.columns()
+                all_active.columns(plan.workload)
             )?;
             write!(
                 out,
@@ -260,6 +303,16 @@ impl Report {
     }
 }
 
+/// One object that holds every run of a sweep, and at the top, the figures of the highest load that
+/// was kept up with.
+pub fn sweep_json(reports: &[Report]) -> Value {
+    let sustained = reports.iter().rfind(|report| !report.is_saturated());
+    let mut object = sustained.unwrap_or(&reports[0]).json();
+    object["errors"] = reports.iter().map(Report::errors).sum::<u64>().into();
+    object["runs"] = reports.iter().map(Report::json).collect();
+    object
+}
+
 /// One object. For a suite it holds every run, and at the top, each headline figure of the first
 /// transport from the workload that is meant for it.
 pub fn json(reports: &[Report]) -> Value {
@@ -268,10 +321,11 @@ pub fn json(reports: &[Report]) -> Value {
         return only.clone();
     }
     let of = |workload: Workload| {
-        &runs[reports
+        // A suite that was interrupted may not have come to this workload.
+        let place = reports
             .iter()
-            .position(|report| report.plan.workload == workload)
-            .unwrap_or(0)]
+            .position(|report| report.plan.workload == workload);
+        place.map_or(&Value::Null, |place| &runs[place])
     };
     let headlines = |part: fn(&Value) -> &Value| {
         let sum = |name: &str| {

@@ -4,22 +4,26 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use erpc::{Event, Nexus, Rpc, SessionId, SessionState, SessionStats};
 use erpc_net_measure::Lossy;
 
-use super::Arm;
 use super::args::{Plan, Workload};
 use super::child::ServerArm;
 use super::load::Load;
+use super::open_loop::OpenLoop;
+use super::payload::Payload;
 use super::report::{Measured, Round};
+use super::{Arm, interrupt};
 use crate::serve::register_short;
 
 pub struct RpcArm {
     pub plan: Plan,
     pub rpc: Rpc,
     sessions: Vec<SessionId>,
+    /// Once it has connected, an arm has one of these two.
     load: Option<&'static Load>,
+    open_loop: Option<&'static OpenLoop>,
 }
 
 impl RpcArm {
@@ -53,6 +57,7 @@ impl RpcArm {
             rpc,
             sessions: Vec::new(),
             load: None,
+            open_loop: None,
         })
     }
 
@@ -68,6 +73,7 @@ impl RpcArm {
             }
             let session = self.sessions[open];
             while self.rpc.state(session).with_context(failed)? == SessionState::Connecting {
+                ensure!(!interrupt::flag().is_set(), "interrupted");
                 // The management threads need the core more than this one does.
                 if !self.rpc.poll() {
                     std::thread::sleep(Duration::from_micros(50));
@@ -79,8 +85,24 @@ impl RpcArm {
             fastrand::shuffle(&mut self.sessions);
         }
         let active = &self.sessions[..self.plan.active_sessions()];
-        self.load = Some(Load::new(&self.plan, active, &mut self.rpc)?);
+        let (plan, rpc) = (&self.plan, &mut self.rpc);
+        if plan.workload == Workload::Load {
+            self.open_loop = Some(OpenLoop::new(plan, active, rpc)?);
+            return Ok(());
+        }
+        let payload = match plan.workload {
+            Workload::Bandwidth if plan.unchecked => Some(Payload::unchecked(plan.size)),
+            Workload::Bandwidth => Some(Payload::for_server(plan.size, rpc, active[0])?),
+            _ => None,
+        };
+        self.load = Some(Load::new(plan, payload, active, rpc)?);
         Ok(())
+    }
+
+    /// Whether every byte of every request is checked, by its echo or by a checksum.
+    pub fn checks_payload(&self) -> bool {
+        let payload = self.load.and_then(|load| load.payload.as_ref());
+        payload.is_none_or(Payload::is_checked)
     }
 
     /// What the sessions agreed on.
@@ -107,13 +129,18 @@ impl RpcArm {
 
 impl Arm for RpcArm {
     fn run(&mut self, duration: Duration, measured: &mut Measured) -> Result<()> {
+        if let Some(open_loop) = self.open_loop {
+            let rate = self.plan.rate.unwrap_or(f64::INFINITY);
+            open_loop.run(&mut self.rpc, rate, duration, measured);
+            return Ok(());
+        }
         let load = self.load.context("no session is open")?;
         let rpc = &mut self.rpc;
         rpc.poll();
         let (started, retransmits) = (rpc.now(), rpc.stats().retransmits);
-        let end = started + duration;
+        let (end, interrupted) = (started + duration, interrupt::flag());
         load.start(rpc);
-        rpc.run_until(|cx| cx.now() >= end || !load.is_running());
+        rpc.run_until(|cx| cx.now() >= end || !load.is_running() || interrupted.is_set());
         load.stop();
         rpc.run_until(|_| load.is_idle());
         if let Some(error) = load.first_error.take() {
@@ -125,6 +152,7 @@ impl Arm for RpcArm {
             bytes_each: self.plan.size,
             retransmits: rpc.stats().retransmits - retransmits,
             errors: load.errors.take(),
+            unsent: 0,
         };
         measured.add(round, &mut load.latencies.borrow_mut());
         Ok(())
