@@ -33,6 +33,13 @@ impl Bitmap {
         self.words.iter().all(|&word| word == 0)
     }
 
+    /// Adds the first missing index, when the one after it is missing too.
+    #[inline]
+    pub(crate) fn insert_first_missing(&mut self) {
+        self.words[self.first_missing as usize / 64] |= 1 << (self.first_missing % 64);
+        self.first_missing += 1;
+    }
+
     /// Adds `index`, and says whether it is new.
     #[inline]
     pub(crate) fn insert(&mut self, index: u32) -> bool {

@@ -173,7 +173,10 @@ impl<T: Transport> Datapath<T> {
         let mut batch = match Datagram::parse(bytes) {
             Ok(Datagram::Batch(batch)) => batch,
             Ok(Datagram::Single(header, data)) => {
-                self.take_unexpected(cx, header, data, clock);
+                let (source, marks) = (self.source, self.marks);
+                if !PLAIN || header.is_for_client() || !cx.server.on_expected_part(header, data, source, marks, &mut cx.shared) {
+                    self.take_unexpected(cx, header, data, clock);
+                }
                 return 1;
             }
             Err(malformed) => {

@@ -55,6 +55,45 @@ impl Server {
         })
     }
 
+    /// The early return of [`on_packet`](Self::on_packet), for the next packet in order of a long
+    /// request, but not its last. Says whether it was that; if not, nothing has changed.
+    #[inline(always)]
+    pub(crate) fn on_expected_part(
+        &mut self,
+        header: Header,
+        data: &[u8],
+        source: Source,
+        marks: Marks,
+        shared: &mut Shared,
+    ) -> bool {
+        let Some(session) = self.sessions.get_mut(header.session()) else {
+            return false;
+        };
+        let may_owe = !session.owes_too_much();
+        let (link, count) = (&session.link, session.slots.len());
+        let slot = &mut session.slots[header.request().slot(count)];
+        let (Some(inbound), Some(buffer)) = (&mut slot.inbound, &mut slot.buffer) else {
+            return false;
+        };
+        let packet = inbound.received.first_missing();
+        let about = |kind| Header::new(kind, header.session(), slot.request_type, slot.request);
+        let is_next = header == about(Kind::Request).with_size(inbound.size).with_packet(packet)
+            && data.len() == link.data_per_packet.into();
+        // If a later packet has come, this one may complete the request.
+        let is_middle = packet < slot.last.into() && !inbound.received.contains(packet + 1);
+        if !(is_next && is_middle && may_owe && link.is_from(source)) {
+            return false;
+        }
+        buffer[packet as usize * data.len()..][..data.len()].copy_from_slice(data);
+        inbound.received.insert_first_missing();
+        inbound.progress = shared.now;
+        slot.is_client_waiting = false;
+        let marks = if link.control { marks } else { Marks::empty() };
+        let credit_return = slot.header(Kind::CreditReturn, link).with_packet(packet).with_marks(marks);
+        session.send_credit_return(credit_return, packet + 1, &mut self.ready, shared);
+        true
+    }
+
     /// Takes in any packet for a server session.
     #[inline]
     pub(crate) fn on_packet(
