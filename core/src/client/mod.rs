@@ -228,6 +228,7 @@ impl<C> Client<C> {
         if !session.is_scheduled {
             (self.queues.ready.len() != self.queues.ready.capacity()).then_some(())?;
             self.queues.schedule(session);
+            session.prefetch();
         }
         let call = self.calls.create(record);
         new.fill(call, deadline, session, shared);

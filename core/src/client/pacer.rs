@@ -6,6 +6,7 @@ use core::time::Duration;
 use super::rtt::Rtt;
 use crate::config::{Optimizations, Timeouts};
 use crate::congestion::{Controller, Feedback, Pace};
+use crate::memory::prefetch;
 use crate::time::{Instant, nanos};
 use crate::wire::header::Marks;
 
@@ -168,8 +169,9 @@ impl Pacer {
             || ack.lost != 0
             || rtt >= self.ignore_below
             || self.has_feedback;
-        if is_news && self.controller.is_some() {
+        if is_news && let Some(controller) = self.controller.as_deref() {
             core::hint::cold_path();
+            prefetch(controller, 3);
             self.end_quiet();
             self.has_feedback = true;
             report(Feedback {

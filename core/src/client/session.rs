@@ -11,6 +11,7 @@ use super::rtt::Rtt;
 use super::silence::Silence;
 use super::transfer::{Spares, Transfer};
 use crate::identity::SessionId;
+use crate::memory::prefetch;
 use crate::session::{Link, with_slot_count};
 use crate::shared::Shared;
 use crate::stats::SessionStats;
@@ -96,6 +97,12 @@ impl Session {
         open.calls = self.calls;
         mem::swap(&mut open.backlog, &mut self.backlog);
         open
+    }
+
+    /// Starts loading what sending a request and taking in its response will need.
+    #[inline(always)]
+    pub(super) fn prefetch(&self) {
+        prefetch(&self.link, 4);
     }
 
     /// Whether a slot has something to send, and there is a credit for it.

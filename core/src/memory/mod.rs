@@ -18,6 +18,23 @@ pub(crate) use view::View;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+/// Asks the CPU to start loading the first `lines` cache lines of `value`.
+#[inline(always)]
+pub(crate) fn prefetch<T: ?Sized>(value: &T, lines: usize) {
+    for line in 0..lines {
+        let address = core::ptr::from_ref(value)
+            .cast::<i8>()
+            .wrapping_add(64 * line);
+        #[cfg(all(target_arch = "x86_64", target_feature = "sse"))]
+        // SAFETY: the target has SSE. A prefetch changes nothing, and never faults.
+        unsafe {
+            core::arch::x86_64::_mm_prefetch(address, core::arch::x86_64::_MM_HINT_T0)
+        };
+        #[cfg(not(all(target_arch = "x86_64", target_feature = "sse")))]
+        let _ = address;
+    }
+}
+
 /// Copies `from` to `to`, which have the same length. Sizes typical of small RPCs take a pair of
 /// overlapping moves instead of a call to `memcpy`.
 #[inline(always)]

@@ -132,6 +132,16 @@ impl<T> RequestQueue<T> {
         self.len == 0
     }
 
+    /// Whether running `handler`, and each request that waits, takes less time than queueing would.
+    #[inline]
+    pub(crate) fn is_futile_for(&self, handler: usize) -> bool {
+        self.work.mean <= self.len as u64 * MIN_CHARGE
+            && self
+                .handlers
+                .get(handler)
+                .is_some_and(|time| time.is_below(MIN_CHARGE))
+    }
+
     /// Decides whether a request should join the queue. If so, returns when to shed it if it is
     /// still waiting then, which may be never.
     pub fn judge(

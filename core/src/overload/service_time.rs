@@ -46,6 +46,11 @@ impl ServiceTime {
         }
     }
 
+    /// Whether recent runs have shown that it takes less than `time`.
+    pub(super) fn is_below(&self, time: u64) -> bool {
+        self.runs >= WINDOW && self.mean < time
+    }
+
     pub(super) fn mean(&self) -> u64 {
         self.mean
     }

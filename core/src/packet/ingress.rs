@@ -74,6 +74,9 @@ impl<T: Transport> Datapath<T> {
                 cx.server.fell_behind();
             }
         }
+        if cx.server.has_many_sessions() {
+            self.prefetch(cx, count);
+        }
         let mut packets = 0;
         for index in 0..count {
             if packets >= self.tx_batch {
@@ -90,6 +93,30 @@ impl<T: Transport> Datapath<T> {
         self.send(cx, clock);
         if is_lone {
             self.time_part(cx, arrived_after, Marks::LATE, clock);
+        }
+    }
+
+    /// Starts loading the server sessions that the `count` datagrams just received are for. A client's
+    /// are still in the cache from its requests.
+    #[inline(never)]
+    fn prefetch(&self, cx: &Context, count: usize) {
+        self.for_each_header(count, |header| cx.server.prefetch(header));
+        self.for_each_header(count, |header| cx.server.prefetch_response(header));
+    }
+
+    #[inline(always)]
+    fn for_each_header(&self, count: usize, visit: impl Fn(Header)) {
+        for datagram in self.rx.iter().take(count) {
+            // SAFETY: the transport is released only after `take_in`.
+            match Datagram::parse(unsafe { datagram.bytes() }) {
+                Ok(Datagram::Single(header, _)) => visit(header),
+                Ok(Datagram::Batch(mut batch)) => {
+                    while let Some((header, _)) = next_in_batch(&mut batch) {
+                        visit(Header::from_bytes(header));
+                    }
+                }
+                Err(_) => {}
+            }
         }
     }
 
@@ -174,7 +201,12 @@ impl<T: Transport> Datapath<T> {
             Ok(Datagram::Batch(batch)) => batch,
             Ok(Datagram::Single(header, data)) => {
                 let (source, marks) = (self.source, self.marks);
-                if !PLAIN || header.is_for_client() || !cx.server.on_expected_part(header, data, source, marks, &mut cx.shared) {
+                if !PLAIN
+                    || header.is_for_client()
+                    || !cx
+                        .server
+                        .on_expected_part(header, data, source, marks, &mut cx.shared)
+                {
                     self.take_unexpected(cx, header, data, clock);
                 }
                 return 1;

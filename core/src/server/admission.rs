@@ -144,7 +144,9 @@ impl Server {
             request.deadline.since(now) / 8
         };
         let is_behind = now.since(admission.arrived_after) > tolerated.max(BEHIND);
-        if (is_behind || !admission.queue.is_empty()) && self.enqueue(request, data, shared) {
+        let has_to_wait = (is_behind || !admission.queue.is_empty())
+            && !admission.queue.is_futile_for(request.request_type.into());
+        if has_to_wait && self.enqueue(request, data, shared) {
             return None;
         }
         let admission = &mut self.admission;

@@ -4,6 +4,7 @@ use super::reassembly::Reassembly;
 use super::send::Ready;
 use super::session::{Session, Stage, Ticket};
 use super::{Request, Server};
+use crate::memory::prefetch;
 use crate::session::wrong_request;
 use crate::shared::Shared;
 use crate::stats::DropReason;
@@ -24,6 +25,35 @@ pub(crate) enum Received {
 }
 
 impl Server {
+    /// Whether to [`prefetch`](Self::prefetch) for a burst of packets before taking in the first.
+    #[inline(always)]
+    pub(crate) fn has_many_sessions(&self) -> bool {
+        self.sessions.is_large()
+    }
+
+    /// Starts loading a packet's session and slot, so that the cache misses of a burst overlap.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, header: Header) {
+        if let Some(session) = self.sessions.get(header.session()) {
+            prefetch(session, 1);
+            prefetch(
+                &session.slots[header.request().slot(session.slots.len())],
+                1,
+            );
+        }
+    }
+
+    /// Starts loading the buffer of a packet's short response, which its slot points at.
+    #[inline(always)]
+    pub(crate) fn prefetch_response(&self, header: Header) {
+        if let Some(session) = self.sessions.get(header.session())
+            && let Some(buffer) =
+                &session.slots[header.request().slot(session.slots.len())].preallocated
+        {
+            prefetch(&buffer[..], 1);
+        }
+    }
+
     /// The early return of [`on_packet`](Self::on_packet), for a whole request of `len` bytes with no
     /// deadline, which can run at once and whose slot holds nothing. `None` if it is anything else,
     /// and nothing has changed.
@@ -77,7 +107,10 @@ impl Server {
         };
         let packet = inbound.received.first_missing();
         let about = |kind| Header::new(kind, header.session(), slot.request_type, slot.request);
-        let is_next = header == about(Kind::Request).with_size(inbound.size).with_packet(packet)
+        let is_next = header
+            == about(Kind::Request)
+                .with_size(inbound.size)
+                .with_packet(packet)
             && data.len() == link.data_per_packet.into();
         // If a later packet has come, this one may complete the request.
         let is_middle = packet < slot.last.into() && !inbound.received.contains(packet + 1);
@@ -89,7 +122,10 @@ impl Server {
         inbound.progress = shared.now;
         slot.is_client_waiting = false;
         let marks = if link.control { marks } else { Marks::empty() };
-        let credit_return = slot.header(Kind::CreditReturn, link).with_packet(packet).with_marks(marks);
+        let credit_return = slot
+            .header(Kind::CreditReturn, link)
+            .with_packet(packet)
+            .with_marks(marks);
         session.send_credit_return(credit_return, packet + 1, &mut self.ready, shared);
         true
     }

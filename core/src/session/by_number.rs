@@ -3,6 +3,9 @@
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 
+/// This many sessions fit a core's second-level cache.
+const CACHED: usize = 256;
+
 /// Sessions by the number that packets carry. Each is one block, which ends in its slots.
 pub(crate) struct ByNumber<S: ?Sized>(Vec<Option<Box<S>>>);
 
@@ -19,6 +22,12 @@ impl<S: ?Sized> ByNumber<S> {
     #[inline(always)]
     pub(crate) fn get_mut(&mut self, number: u16) -> Option<&mut S> {
         self.0.get_mut(usize::from(number))?.as_deref_mut()
+    }
+
+    /// Whether there may be more sessions than stay in the cache.
+    #[inline(always)]
+    pub(crate) fn is_large(&self) -> bool {
+        self.0.len() > CACHED
     }
 
     pub(crate) fn insert(&mut self, number: u16, session: Box<S>) {
