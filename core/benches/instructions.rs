@@ -12,8 +12,9 @@ mod support;
 
 use std::cell::Cell;
 use std::env;
+use std::time::Duration;
 
-use erpc_net_core::{Config, Context, MsgBuf, Optimizations, SessionId};
+use erpc_net_core::{CallError, Config, Context, Message, MsgBuf, Optimizations, SessionId};
 
 use self::support::{ADDRESS, Pair};
 
@@ -27,6 +28,8 @@ struct Case {
     size: usize,
     window: usize,
     config: fn() -> Config,
+    /// Whether each call states a deadline.
+    has_deadline: bool,
 }
 
 fn without(optimization: Optimizations) -> Config {
@@ -42,60 +45,74 @@ const fn small(name: &'static str, budget: u32, config: fn() -> Config) -> Case 
         size: 32,
         window: 64,
         config,
+        has_deadline: false,
     }
 }
 
-const CASES: [Case; 12] = [
-    small("32 B, 64 in flight", 671, Config::default),
+const CASES: [Case; 13] = [
+    small("32 B, 64 in flight", 607, Config::default),
     Case {
         window: 1,
-        ..small("32 B, 1 in flight", 1682, Config::default)
+        ..small("32 B, 1 in flight", 1402, Config::default)
     },
     Case {
         size: 1 << 20,
         window: 1,
-        ..small("1 MiB requests", 835_877, Config::default)
+        ..small("1 MiB requests", 757_271, Config::default)
     },
-    small("classic: 32 B, 64 in flight", 876, Config::classic),
+    small("classic: 32 B, 64 in flight", 818, Config::classic),
     Case {
         window: 1,
-        ..small("classic: 32 B, 1 in flight", 1580, Config::classic)
+        ..small("classic: 32 B, 1 in flight", 1375, Config::classic)
     },
     Case {
         size: 1 << 20,
         window: 1,
-        ..small("classic: 1 MiB requests", 1_620_470, Config::classic)
+        ..small("classic: 1 MiB requests", 1_524_078, Config::classic)
     },
-    small("classic, no batched timestamps", 1051, || {
+    small("classic, no batched timestamps", 1873, || {
         without(Optimizations::BATCHED_TIMESTAMPS)
     }),
-    small("classic, no Timely bypass", 1136, || {
+    small("classic, no Timely bypass", 1339, || {
         without(Optimizations::TIMELY_BYPASS)
     }),
-    small("classic, no rate-limiter bypass", 984, || {
+    small("classic, no rate-limiter bypass", 1084, || {
         without(Optimizations::RATE_LIMITER_BYPASS)
     }),
-    small("classic, no zero-copy requests", 987, || {
+    small("classic, no zero-copy requests", 1485, || {
         without(Optimizations::ZERO_COPY_REQUESTS)
     }),
-    small("classic, no preallocated responses", 1098, || {
+    small("classic, no preallocated responses", 1390, || {
         let mut config = Config::classic();
         config.preallocated_response = 0;
         config
     }),
-    small("classic, no congestion control", 876, || {
+    small("classic, no congestion control", 818, || {
         let mut config = Config::classic();
         config.congestion = None;
         config
     }),
+    Case {
+        has_deadline: true,
+        ..small("32 B, 64 in flight, with deadlines", 735, Config::default)
+    },
 ];
 
-fn call(cx: &mut Context, session: SessionId, request: MsgBuf, done: &'static Cell<u64>) {
-    let called = cx.call(session, 1, request, move |cx, request, response| {
+fn call<const HAS_DEADLINE: bool>(
+    cx: &mut Context,
+    session: SessionId,
+    request: MsgBuf,
+    done: &'static Cell<u64>,
+) {
+    let next = move |cx: &mut Context, request, response: Result<Message<'_>, CallError>| {
         assert!(response.is_ok_and(|response| response.len() == 32));
         done.update(|count| count + 1);
-        call(cx, session, request, done);
-    });
+        call::<HAS_DEADLINE>(cx, session, request, done);
+    };
+    let called = match HAS_DEADLINE {
+        true => cx.call_within(Duration::from_secs(1), session, 1, request, next),
+        false => cx.call(session, 1, request, next),
+    };
     assert!(called.is_ok());
 }
 
@@ -111,7 +128,10 @@ fn run(case: &Case, calls: u64) {
         let session = client.connect(ADDRESS, 1).unwrap();
         for _ in 0..case.window.min(8) {
             let request = client.alloc(case.size).unwrap();
-            call(client, session, request, done);
+            match case.has_deadline {
+                true => call::<true>(client, session, request, done),
+                false => call::<false>(client, session, request, done),
+            }
         }
     }
     pair.manage();

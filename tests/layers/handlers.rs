@@ -1,6 +1,9 @@
 //! Async handlers.
 
-use std::future::pending;
+use std::cell::{Cell, RefCell};
+use std::future::{pending, poll_fn};
+use std::rc::Rc;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use erpc::{Fault, MAX_MESSAGE, MsgBuf, Rpc};
@@ -136,4 +139,38 @@ fn a_session_that_calls_and_cancels_cannot_take_all_the_room() {
         &rig.run(session.call(OWN, "patient")).unwrap()[..],
         b"patient"
     );
+}
+
+#[test]
+fn a_handler_that_holds_up_the_thread_is_answered_before_the_others_resume() {
+    let mut rig = Rig::new();
+    let (resumed, gate) = (Rc::new(Cell::new(0)), Rc::new(RefCell::new(Vec::new())));
+    let (count, wakers) = (resumed.clone(), gate.clone());
+    let handler = async move |_, _| {
+        let mut has_waited = false;
+        poll_fn(|cx| match std::mem::replace(&mut has_waited, true) {
+            true => Poll::Ready(()),
+            false => {
+                wakers.borrow_mut().push(cx.waker().clone());
+                Poll::Pending
+            }
+        })
+        .await;
+        std::thread::sleep(Duration::from_millis(1));
+        count.update(|count| count + 1);
+        Ok("")
+    };
+    rig.rpc.register_async(OWN, handler).unwrap();
+    let session = rig.session.clone();
+    let mut calls: Vec<_> = (0..4).map(|_| session.call(OWN, "")).collect();
+    for call in &mut calls {
+        assert!(rig.run(poll_once(call)).is_pending());
+    }
+    run_until(&mut rig.rpc, |_| gate.borrow().len() == 4);
+    gate.take().into_iter().for_each(Waker::wake);
+    rig.rpc.poll();
+    assert_eq!(resumed.get(), 1);
+    for call in calls {
+        rig.run(call).unwrap();
+    }
 }

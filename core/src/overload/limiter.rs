@@ -3,12 +3,15 @@
 //! A handler that defers its answer queues for something that we cannot see, such as a back end or
 //! a lock. By Little's law, the latency of its next call is the number that it has in progress times
 //! the interval between its answers. Only calls that state a deadline are counted or refused, and
-//! only after such calls have been slowed down and have missed their deadlines.
+//! only after such calls have been slowed down and have missed their deadlines, or are about to.
 
 use crate::time::Instant;
 
 /// So many slow answers in a row show a standing queue, as in CoDel, and not a few slow calls.
 const STANDING: u32 = 4;
+/// So many answers in a row at one interval show that the handler has a fixed capacity, if their
+/// latency has grown by half meanwhile.
+const STEADY: u32 = 8;
 /// The limit is lifted when it has refused nothing, or no answer has renewed it, for this long.
 const LIFT_AFTER: u64 = 1_000_000_000;
 
@@ -22,6 +25,30 @@ pub(crate) struct Trial {
     running: u32,
 }
 
+/// A run of answers whose latencies are in proportion to the calls that were ahead of them.
+#[derive(Clone, Copy, Debug)]
+struct Trend {
+    /// Those of the first answer.
+    latency: u64,
+    interval: u64,
+    answers: u32,
+}
+
+impl Trend {
+    /// Takes in an answer, and says whether the run shows a queue that grows.
+    fn add(&mut self, latency: u64, interval: u64) -> bool {
+        if interval.abs_diff(self.interval) > self.interval / 5 || latency < self.latency / 2 {
+            *self = Self {
+                latency,
+                interval,
+                answers: 0,
+            };
+        }
+        self.answers = self.answers.saturating_add(1);
+        self.answers >= STEADY && latency > self.latency + self.latency / 2
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limiter {
     running: u32,
@@ -32,6 +59,7 @@ pub(crate) struct Limiter {
     /// Below this many calls in progress, answers have been quick.
     quick_below: u32,
     slow_in_a_row: u32,
+    trend: Trend,
     /// Whether a call has been refused since the last one was answered.
     has_refused: bool,
     limits_until: Instant,
@@ -44,16 +72,26 @@ impl Limiter {
         interval: 0,
         quick_below: 1,
         slow_in_a_row: 0,
+        trend: Trend {
+            latency: 0,
+            interval: 0,
+            answers: 0,
+        },
         has_refused: false,
         limits_until: Instant(0),
     };
+
+    #[inline]
+    pub(crate) fn is_limiting(&self, now: Instant) -> bool {
+        now < self.limits_until
+    }
 
     /// Whether a call with `left` of its time is likely to be answered within it.
     ///
     /// A session that has had no call admitted for long may use more of that time, so that it gets
     /// in ahead of sessions that retry at once.
     pub(crate) fn admits(&mut self, now: Instant, left: u64, since_last_admitted: u64) -> bool {
-        if now >= self.limits_until || self.running < self.quick_below {
+        if !self.is_limiting(now) || self.running < self.quick_below {
             return true;
         }
         let slack = left.saturating_sub(self.base);
@@ -83,7 +121,7 @@ impl Limiter {
         }
         self.base = self.base.min(latency);
         let interval = latency / u64::from(trial.running);
-        let is_limiting = now < self.limits_until;
+        let is_limiting = self.is_limiting(now);
         self.interval = if is_limiting {
             (3 * self.interval + interval) / 4
         } else {
@@ -102,7 +140,10 @@ impl Limiter {
             0
         };
         let is_needed = core::mem::take(&mut self.has_refused) && is_limiting;
-        if is_needed || (self.slow_in_a_row >= STANDING && latency > trial.budget) {
+        let is_late = self.slow_in_a_row >= STANDING && latency > trial.budget;
+        let will_be_late = self.trend.add(latency, interval)
+            && interval.saturating_mul(self.running.into()) > trial.budget;
+        if is_needed || is_late || will_be_late {
             self.limits_until = now.plus(LIFT_AFTER);
         }
     }

@@ -279,7 +279,32 @@ impl<T: Transport> Datapath<T> {
         header: &[u8; HEADER],
         data: &[u8],
     ) -> bool {
+        self.run_if_expected(cx, Header::from_bytes(header), data, Instant::NEVER)
+            || self.take_request_with_deadline(cx, header, data)
+    }
+
+    #[inline(never)]
+    fn take_request_with_deadline(
+        &mut self,
+        cx: &mut Context,
+        header: &[u8; HEADER],
+        data: &[u8],
+    ) -> bool {
         let header = Header::from_bytes(header);
+        let deadline = cx.server.untimed_deadline(header, &cx.shared);
+        deadline.is_some_and(|deadline| {
+            self.run_if_expected(cx, header.without_time_left(), data, deadline)
+        })
+    }
+
+    #[inline(always)]
+    fn run_if_expected(
+        &mut self,
+        cx: &mut Context,
+        header: Header,
+        data: &[u8],
+        deadline: Instant,
+    ) -> bool {
         let Some(ticket) = cx.server.on_expected_request(
             header,
             data.len(),
@@ -292,7 +317,7 @@ impl<T: Transport> Datapath<T> {
         let request = Request {
             ticket,
             request_type: header.request_type(),
-            deadline: Instant::NEVER,
+            deadline,
         };
         self.run_handler(cx, request, Message::borrowed(data));
         true

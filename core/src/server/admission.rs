@@ -17,12 +17,14 @@ use crate::shared::Shared;
 use crate::stats::DropReason;
 use crate::time::Instant;
 use crate::wire::fault::{Failure, Fault};
-use crate::wire::header::{Marks, Status};
+use crate::wire::header::{Header, Marks, Status};
 
 /// An endpoint that has not looked at its receive queue for this many nanoseconds is behind.
 pub(crate) const BEHIND: u64 = 100_000;
 /// Requests are timed until this many in a row have not had to queue.
 const CALM_AFTER: u8 = 64;
+/// Of the requests that state deadlines and have quick handlers, one in this many is timed.
+const TIME_ONE_IN: u8 = 64;
 /// Copies of queued requests leave one part in this many of the memory budget to responses.
 const LEFT_BY_QUEUE: usize = 2;
 /// A queued request of up to this size needs no buffer of its own.
@@ -33,6 +35,10 @@ pub(super) struct Admission {
     to_time: u8,
     /// What `to_time` falls to: not zero if a setting rules out the short path.
     always_timed: u8,
+    /// What `to_time` rises to: zero while there is no handler to time.
+    calm_after: u8,
+    /// Counts the requests that [`Server::untimed_deadline`] has seen.
+    untimed: u8,
     is_closing: bool,
     /// When the packets in hand were read.
     pub(super) received: Instant,
@@ -55,9 +61,10 @@ impl Admission {
             .optimizations
             .contains(Optimizations::ZERO_COPY_REQUESTS);
         Self {
-            to_time: CALM_AFTER,
+            to_time: 0,
+            calm_after: 0,
             always_timed: u8::from(copies || config.clear_buffers),
-
+            untimed: 0,
             is_closing: false,
             received: Instant::default(),
             arrived_after: Instant::default(),
@@ -102,7 +109,14 @@ impl Server {
 
     /// Has the next requests timed, since the endpoint has been slow.
     pub(crate) fn fell_behind(&mut self) {
-        self.admission.to_time = CALM_AFTER;
+        self.admission.to_time = self.admission.calm_after;
+    }
+
+    /// Notes a new handler, whose first requests are timed.
+    pub(crate) fn note_handler(&mut self, request_type: u8) {
+        self.has_handler[usize::from(request_type)] = true;
+        self.admission.calm_after = CALM_AFTER;
+        self.fell_behind();
     }
 
     /// Starts no more handlers.
@@ -116,6 +130,22 @@ impl Server {
     #[inline]
     pub(crate) fn is_calm(&self) -> bool {
         self.admission.to_time == 0
+    }
+
+    /// The deadline of a request that states one, if its handler is so quick that it too may run
+    /// without [`admit`](Self::admit). A few go that way all the same, in case the handler changes.
+    #[inline(always)]
+    pub(crate) fn untimed_deadline(&mut self, header: Header, shared: &Shared) -> Option<Instant> {
+        let (admission, handler) = (&mut self.admission, usize::from(header.request_type()));
+        let deadline = admission.received.plus(header.time_left()?);
+        admission.untimed = admission.untimed.wrapping_add(1);
+        admission.unseen_wait = admission.received.since(admission.arrived_after);
+        let may_run = !admission.untimed.is_multiple_of(TIME_ONE_IN)
+            && deadline > shared.now
+            && admission.queue.is_futile_for(handler)
+            && !admission.limiters[handler].is_limiting(shared.now)
+            && self.sessions.get(header.session())?.link.control;
+        may_run.then_some(deadline)
     }
 
     /// Whether requests are queued, or [`time_deferred_calls`](Self::time_deferred_calls) has work.

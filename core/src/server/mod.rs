@@ -68,10 +68,6 @@ impl Server {
         &self.mailbox
     }
 
-    pub(crate) fn note_handler(&mut self, request_type: u8) {
-        self.has_handler[usize::from(request_type)] = true;
-    }
-
     /// Adds a session, with a preallocated response for each slot or for none.
     pub(crate) fn add(
         &mut self,

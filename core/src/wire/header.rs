@@ -270,6 +270,12 @@ impl Header {
         }
     }
 
+    /// The same packet in the base format, if it has a [`time_left`](Self::time_left).
+    #[inline]
+    pub(crate) fn without_time_left(self) -> Self {
+        self.with_packet(0).with_magic(MAGIC_BASE)
+    }
+
     /// Whether a classic peer would understand it.
     #[inline]
     pub(crate) fn is_base(self) -> bool {

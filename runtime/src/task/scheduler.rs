@@ -6,6 +6,7 @@
 //! endpoint looks at that alarm anyway, so one without tasks pays nothing for them.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::mem;
 use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
@@ -13,8 +14,9 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{self, Poll, Wake, Waker};
+use std::time::Duration;
 
-use erpc_net_core::{Context, Error, MsgBuf, Responder};
+use erpc_net_core::{Clock, Context, Error, MsgBuf, Responder};
 
 use super::cell::SpareCells;
 use super::handler::Handlers;
@@ -23,10 +25,13 @@ use super::timer::Timers;
 use crate::TscClock;
 use crate::wake::{Alarm, lock};
 
+/// A handler that runs for this long at a time holds up the endpoint.
+const SLOW_HANDLER: Duration = Duration::from_micros(100);
+
 /// The part of a scheduler that wakers reach.
 struct WakeQueue {
     /// Holds each task at most once.
-    tasks: Mutex<Vec<usize>>,
+    tasks: Mutex<VecDeque<usize>>,
     alarm: Arc<Alarm>,
 }
 
@@ -44,7 +49,7 @@ impl Wake for TaskWaker {
 
     fn wake_by_ref(self: &Arc<Self>) {
         if !self.queued.swap(true, Ordering::AcqRel) {
-            lock(&self.woken.tasks).push(self.index);
+            lock(&self.woken.tasks).push_back(self.index);
             self.woken.alarm.ring();
         }
     }
@@ -60,6 +65,15 @@ pub(super) struct Task {
     next_vacant: Cell<Option<TaskRef>>,
 }
 
+impl Task {
+    fn is_handler(&self) -> bool {
+        let responder = self.responder.take();
+        let is_handler = responder.is_some();
+        self.responder.set(responder);
+        is_handler
+    }
+}
+
 /// Points at a task, for use with the scheduler that made it and no other. A checked index in its
 /// place costs every call about 45 instructions.
 #[derive(Clone, Copy)]
@@ -73,8 +87,9 @@ pub(crate) struct Scheduler {
     /// Only ever grows, so that a `TaskRef` stays valid.
     tasks: RefCell<Vec<Rc<Task>>>,
     woken: Arc<WakeQueue>,
-    /// Swapped with the list in `woken`, so that neither is allocated again.
-    spare: Cell<Vec<usize>>,
+    /// Tasks that have been taken from `woken` and not yet polled. The two lists are swapped, so that
+    /// neither is allocated again.
+    taken: Cell<VecDeque<usize>>,
     closed: Cell<bool>,
     pub(super) handlers: Handlers,
     pub(super) cells: SpareCells,
@@ -93,7 +108,7 @@ impl Scheduler {
                 tasks: Mutex::default(),
                 alarm,
             }),
-            spare: Cell::default(),
+            taken: Cell::default(),
             closed: Cell::new(false),
             handlers: Handlers::new(max_handlers),
             cells: SpareCells::default(),
@@ -185,10 +200,17 @@ impl Scheduler {
     }
 
     /// Polls the tasks that were woken before this began. Others wait for the next round.
+    ///
+    /// After a handler that has held up the thread, the rest wait for the next poll. Its answer can
+    /// then leave, and the endpoint learns how long it took.
     pub(crate) fn run_woken(&self, cx: &mut Context) {
-        let mut woken = self.spare.take();
-        mem::swap(&mut woken, &mut lock(&self.woken.tasks));
-        for index in woken.drain(..) {
+        let mut woken = self.taken.take();
+        if woken.is_empty() {
+            mem::swap(&mut woken, &mut lock(&self.woken.tasks));
+        } else {
+            woken.append(&mut lock(&self.woken.tasks));
+        }
+        while let Some(index) = woken.pop_front() {
             let task = TaskRef(NonNull::from(&*self.tasks.borrow()[index]));
             // A swap and not a store: a waker that found the task already queued did not lock the
             // list, and the task must still see what was written before that wake.
@@ -196,9 +218,14 @@ impl Scheduler {
                 .wake_state
                 .queued
                 .swap(false, Ordering::AcqRel);
+            let started = self.task(task).is_handler().then(|| self.clock.now());
             self.resume(cx, task);
+            if started.is_some_and(|started| self.clock.now() > started + SLOW_HANDLER) {
+                self.woken.alarm.ring();
+                break;
+            }
         }
-        self.spare.set(woken);
+        self.taken.set(woken);
     }
 
     /// The running task, if `waker` is its own and not that of a combinator or another executor.

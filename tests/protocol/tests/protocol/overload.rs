@@ -164,6 +164,47 @@ fn goodput_stays_near_capacity_at_any_load_and_for_any_number_of_sessions() {
 }
 
 #[test]
+fn a_back_end_is_limited_before_long_deadlines_are_missed() {
+    let mut rig = Rig::new(Config::default(), 500);
+    let tally = Rc::default();
+    for sent in 0..8000 {
+        rig.call(sent % 500, BACK_END, ms(1000), &tally);
+        rig.run(us(250));
+    }
+    rig.run(ms(1100));
+    let tally = tally.take();
+    assert!(
+        tally.answered >= 800 && tally.timed_out <= 80,
+        "{} {}",
+        tally.answered,
+        tally.timed_out
+    );
+}
+
+#[test]
+fn a_burst_that_a_back_end_can_answer_in_time_is_not_limited() {
+    let mut rig = Rig::new(Config::default(), 500);
+    let tally = Rc::default();
+    for sent in 0..380 {
+        rig.call(sent, BACK_END, ms(1000), &tally);
+        rig.run(us(250));
+    }
+    rig.run(ms(1100));
+    assert_eq!(tally.take().answered, 380);
+}
+
+#[test]
+fn a_quick_handler_that_turns_slow_comes_under_control() {
+    let mut rig = Rig::new(Config::default(), 64);
+    for _ in 0..200 {
+        let call = rig.pair.call_within(ms(100), INLINE, &[0]);
+        rig.pair.finish(&call).unwrap();
+    }
+    let (goodput, _) = rig.offer(INLINE, 3.0);
+    assert!(goodput >= 0.9, "{goodput}");
+}
+
+#[test]
 fn what_is_shed_fails_well_before_its_deadline() {
     for request_type in [INLINE, BACK_END] {
         for load in [1.5, 10.0] {
