@@ -100,7 +100,9 @@ impl Run<'_> {
         // Loss, too, costs some sessions timeouts that the others escape.
         if self.is_lossless() && !must_poll {
             match client.endpoint.congestion {
-                None => load.check_shares(0.5, 0.9),
+                None if client.route_queue.is_none() => load.check_shares(0.5, 0.9),
+                // A session that finds its route full loses its place among those that are ready.
+                None => load.check_shares(0.25, 0.8),
                 // A few rounds are too short for the sessions' rates to converge.
                 Some(_) => load.check_shares(0.0, 0.25),
             }
