@@ -15,6 +15,8 @@ use crate::{ms, us};
 /// In a round, the sessions complete as many calls as they keep going.
 const WARM_UP_ROUNDS: usize = 2;
 const ROUNDS: usize = 8;
+/// How often the rounds are repeated for rates to converge: for a few hundred milliseconds in all.
+const MOST_MEASUREMENTS: usize = 50;
 /// The full packets of all the rounds together, which set the size of a message.
 const PACKETS: usize = 12_000;
 
@@ -103,8 +105,7 @@ impl Run<'_> {
                 None if client.route_queue.is_none() => load.check_shares(0.5, 0.9),
                 // A session that finds its route full loses its place among those that are ready.
                 None => load.check_shares(0.25, 0.8),
-                // A few rounds are too short for the sessions' rates to converge.
-                Some(_) => load.check_shares(0.0, 0.25),
+                Some(_) => self.check_rates_converge(&load, ROUNDS * round, cost),
             }
         }
         self.check_none_starves(
@@ -159,6 +160,20 @@ impl Run<'_> {
             "only {} of {calls} calls succeeded in time",
             load.succeeded.get()
         );
+    }
+
+    /// Congestion control may slow some sessions more than others at first. This measures `calls`
+    /// at a time until the shares are alike.
+    fn check_rates_converge(&mut self, load: &Load, calls: usize, cost: Duration) {
+        const FAIRNESS: f64 = 0.7;
+        for _ in 0..MOST_MEASUREMENTS {
+            if load.fairness() >= FAIRNESS {
+                break;
+            }
+            load.reset();
+            self.run_rounds(load, calls, cost);
+        }
+        load.check_shares(0.0, FAIRNESS);
     }
 
     /// Checks that every session has completed a call, or does so within `limit`.

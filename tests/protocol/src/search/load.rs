@@ -79,14 +79,20 @@ impl Load {
         self.unserved.set(self.links.len());
     }
 
-    /// Checks that no link has had less than `least` times the mean, and that Jain's index of their
-    /// shares is at least `fairness`.
+    /// Jain's index of the links' shares, which is 1 if they are equal.
+    pub(super) fn fairness(&self) -> f64 {
+        let shares = self.shares.borrow();
+        let squares: usize = shares.iter().map(|share| share * share).sum();
+        self.succeeded.get().pow(2) as f64 / (shares.len() * squares) as f64
+    }
+
+    /// Checks that no link has had less than `least` times the mean, and that the
+    /// [`fairness`](Self::fairness) is at least this.
     #[track_caller]
     pub(super) fn check_shares(&self, least: f64, fairness: f64) {
         let shares = self.shares.borrow();
         let mean = self.succeeded.get() as f64 / shares.len() as f64;
-        let squares: usize = shares.iter().map(|share| share * share).sum();
-        let index = mean * mean * shares.len() as f64 / squares as f64;
+        let index = self.fairness();
         assert!(
             shares.iter().all(|&share| share as f64 >= least * mean) && index >= fairness,
             "equal sessions got unlike shares, with an index of {index:.2}: {shares:?}"

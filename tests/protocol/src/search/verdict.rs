@@ -29,9 +29,10 @@ impl Run<'_> {
             .trace(self.world.now(), format_args!("the faults have stopped"));
         self.close_doubtful_sessions();
         self.drain();
-        // Time for heartbeats to clear half-open sessions, and for abandoned calls to wind down.
+        // Time for heartbeats to clear half-open sessions.
         self.advance(ms(3500));
         self.close_doubtful_sessions();
+        self.await_silence();
         let links = self.ledger.0.borrow().links.clone();
         self.check_sessions(&links);
         if let Some(link) = self.dice.any(&links) {
@@ -97,6 +98,23 @@ impl Run<'_> {
                 panic!("a call never completed: {lost:?}");
             }
         }
+    }
+
+    /// Runs until no endpoint sends. On a classic session the exchange of an abandoned call goes on
+    /// to its end, which is slow if it is large or its server has a long queue.
+    fn await_silence(&mut self) {
+        let mut before = None;
+        for _ in 0..240 {
+            let hosts = self.hosts();
+            let sent: u64 = hosts
+                .map(|host| self.world.endpoint(host).stats().tx_packets)
+                .sum();
+            if before.replace(sent) == Some(sent) {
+                return;
+            }
+            self.advance(ms(500));
+        }
+        panic!("endpoints with no calls go on sending");
     }
 
     /// A request waits for memory even if none will come free: a small budget may be taken up by
