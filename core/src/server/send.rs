@@ -58,6 +58,11 @@ impl Server {
             let Some(mut owed) = session.owed.pop_front() else {
                 break;
             };
+            // Turns share out a full transport. A client that slowed down for the wait would only
+            // lose its share to those that did not.
+            if session.link.control && !owed.packets.is_empty() && shared.tx.was_refused_lately() {
+                owed.header = owed.header.with_marks(Marks::LATE);
+            }
             if !session.make_packets(&mut owed, shared) {
                 session.owed.push_front(owed);
                 self.ready.sessions.push_front(session.id);

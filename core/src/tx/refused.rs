@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::ptr;
 
-use super::{ARENA, MAX_DATAGRAMS, MIN_ROOM, TxBatch, segment};
+use super::{ARENA, MAX_DATAGRAMS, MAX_ROOM, MIN_ROOM, TxBatch, segment};
 use crate::identity::SessionId;
 use crate::time::Instant;
 use crate::transport::{RouteId, Segment, Transport, TxPacket};
@@ -91,6 +91,11 @@ impl TxBatch {
             self.clear();
         }
         count
+    }
+
+    /// Whether the transport has refused packets, and has not taken several full batches since.
+    pub(crate) fn was_refused_lately(&self) -> bool {
+        self.room < MAX_ROOM
     }
 
     /// If `route` is full, notes that `session` wants to hear when it has room, and says so.

@@ -44,6 +44,17 @@ fn goodput(config: Config, sessions: usize, gap: Duration, timeout: Duration) ->
     f64::from(answered.get()) / 400.0
 }
 
+/// Fetches 50 kB again and again, and counts the times.
+fn keep_fetching(cx: &mut Context, session: SessionId, done: Rc<Cell<u32>>) {
+    const SIZE: [u8; 4] = 50_000u32.to_le_bytes();
+    let called = cx.call(session, SIZED, &SIZE, move |cx, _, result| {
+        result.unwrap();
+        done.update(|done| done + 1);
+        keep_fetching(cx, session, done);
+    });
+    called.unwrap();
+}
+
 #[test]
 fn an_overloaded_server_leaves_time_to_fetch_a_long_response() {
     let goodput = goodput(Config::default(), 30, us(10), ms(1));
@@ -59,16 +70,6 @@ fn new_requests_do_not_take_the_credits_of_a_response_that_is_nearly_whole() {
 
 #[test]
 fn a_route_that_was_full_gets_its_share_of_a_full_transmit_queue() {
-    fn keep_fetching(cx: &mut Context, session: SessionId, done: Rc<Cell<u32>>) {
-        const SIZE: [u8; 4] = 50_000u32.to_le_bytes();
-        let called = cx.call(session, SIZED, &SIZE, move |cx, _, result| {
-            result.unwrap();
-            done.update(|done| done + 1);
-            keep_fetching(cx, session, done);
-        });
-        called.unwrap();
-    }
-
     let config = HostConfig {
         tx_queue: Some(16),
         route_queue: Some(16),
@@ -94,4 +95,27 @@ fn a_route_that_was_full_gets_its_share_of_a_full_transmit_queue() {
     pair.run(ms(4));
     let counts = done.map(|done| done.get());
     assert!(counts.iter().all(|&count| count >= 60), "{counts:?}");
+}
+
+#[test]
+fn a_wait_for_the_servers_transmit_queue_slows_no_session_more_than_another() {
+    let mut pair = Pair::new(HostConfig {
+        tx_queue: Some(16),
+        max_packet: 4000,
+        ..with(|config| config.credits = 100).into()
+    });
+    pair.world.clear_hook();
+    let done = [(); 20].map(|()| {
+        let (session, done) = (
+            pair.world.connect(CLIENT, SERVER).unwrap(),
+            Rc::new(Cell::new(0)),
+        );
+        keep_fetching(pair.client(), session, done.clone());
+        done
+    });
+    pair.run(ms(5));
+    done.iter().for_each(|done| done.set(0));
+    pair.run(ms(10));
+    let counts = done.map(|done| done.get());
+    assert!(counts.iter().all(|&count| count >= 25), "{counts:?}");
 }
