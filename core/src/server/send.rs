@@ -16,6 +16,9 @@ use crate::wire::terms::Extensions;
 const KEPT: usize = 8;
 /// The most answers that a session sends before the next has its turn.
 const TURN: u32 = 32;
+/// The same for a classic session while the transport is full. Its client takes the wait for its turn
+/// for congestion, so a session that sends little must wait less than one that sends much.
+const SHORT_TURN: u32 = 4;
 
 /// An answer that is yet to be made into packets.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,7 +57,9 @@ impl Server {
         if shared.tx.wait_if_full(session.link.route, session.id) {
             return;
         }
-        for used in core::mem::take(&mut self.ready.turn_used)..TURN {
+        let is_short = !session.link.control && shared.tx.was_refused_lately();
+        let turn = if is_short { SHORT_TURN } else { TURN };
+        for used in core::mem::take(&mut self.ready.turn_used)..turn {
             let Some(mut owed) = session.owed.pop_front() else {
                 break;
             };

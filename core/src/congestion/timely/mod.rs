@@ -7,9 +7,14 @@
 //! fast between queues. So a session probes a base RTT that may have been measured behind a queue,
 //! and its increases go by elapsed time, however seldom it sends.
 
+mod bursts;
+mod round;
+
 use alloc::boxed::Box;
 use core::time::Duration;
 
+use self::bursts::Bursts;
+use self::round::Round;
 use super::{CongestionControl, Controller, Feedback, Flow, Pace, RATES};
 use crate::setting::{ConfigError, TIMEOUTS};
 use crate::time::{Instant, nanos};
@@ -121,6 +126,7 @@ impl CongestionControl for Timely {
             underused_rounds: 0,
             previous_rtt: 0,
             gradient: 0.0,
+            bursts: Bursts::default(),
         })
     }
 
@@ -129,58 +135,6 @@ impl CongestionControl for Timely {
         ConfigError::check("timely.low", self.low, *TIMEOUTS.start()..=self.high)?;
         ConfigError::check("timely.step", self.step, RATES)?;
         ConfigError::check("timely.min_rate", self.min_rate, RATES)
-    }
-}
-
-/// The feedback between two decisions. A round lasts for one round trip, or until the session's
-/// next packet is answered if that takes longer.
-#[derive(Clone, Copy)]
-struct Round {
-    start: Instant,
-    /// [`Feedback::delivered`] at the start.
-    delivered_before: u64,
-    /// The least sample, which stands for the round because noise only ever adds delay.
-    least_rtt: u64,
-    /// The greatest sample, or 0 if there was none.
-    greatest_rtt: u64,
-    /// The packets that gave a sample, less those that gave none.
-    sample_surplus: i32,
-    has_loss: bool,
-}
-
-impl Round {
-    fn new(start: Instant, feedback: &Feedback) -> Self {
-        Self {
-            start,
-            delivered_before: feedback.delivered,
-            least_rtt: u64::MAX,
-            greatest_rtt: 0,
-            sample_surplus: 0,
-            has_loss: false,
-        }
-    }
-
-    fn add(&mut self, feedback: &Feedback) {
-        let packets = feedback.packets as i32;
-        self.has_loss |= feedback.lost != 0;
-        if let Some(rtt) = feedback.rtt.map(nanos) {
-            self.least_rtt = self.least_rtt.min(rtt);
-            self.greatest_rtt = self.greatest_rtt.max(rtt);
-            self.sample_surplus = self.sample_surplus.saturating_add(packets);
-        } else {
-            self.sample_surplus = self.sample_surplus.saturating_sub(packets);
-        }
-    }
-
-    /// Whether most packets gave a sample. If they waited in a host instead, the host is the
-    /// bottleneck, and credits protect it.
-    fn is_sampled(&self) -> bool {
-        self.sample_surplus > 0
-    }
-
-    /// The bytes delivered since the start.
-    fn delivered(&self, feedback: &Feedback) -> f64 {
-        feedback.delivered.saturating_sub(self.delivered_before) as f64
     }
 }
 
@@ -232,10 +186,11 @@ struct State {
     previous_rtt: u64,
     /// The smoothed change in RTT from round to round.
     gradient: f32,
+    bursts: Bursts,
 }
 
 // Every client session has one, even when idle.
-const _: () = assert!(size_of::<State>() <= 160);
+const _: () = assert!(size_of::<State>() <= 192);
 
 impl State {
     /// The RTT without a queue.
@@ -385,8 +340,16 @@ impl State {
 
     /// A longer route, or sessions with a higher threshold, would starve a session that went on
     /// yielding. So delay that pacing does not remove counts as path, until it goes away.
-    fn update_accepted_delay(&mut self, round: &Round) {
-        let gone = self.path_rtt().saturating_sub(round.greatest_rtt);
+    fn update_accepted_delay(&mut self, now: Instant, round: &Round) {
+        // A session's own bursts must not keep up the delay that it accepts, so the wider they spread
+        // its samples, the sooner it lets go.
+        let rtt = match self.bursts.is_watching(now) {
+            true => round
+                .least_rtt
+                .saturating_sub((round.greatest_rtt - round.least_rtt) / 2),
+            false => round.greatest_rtt,
+        };
+        let gone = self.path_rtt().saturating_sub(rtt);
         self.accepted_delay -= gone.min(self.accepted_delay) / 2;
         // A remainder would keep the controller from being bypassed.
         if self.accepted_delay <= self.low / 8 {
@@ -438,7 +401,7 @@ impl State {
     fn end_round(&mut self, feedback: &Feedback, round: &Round, round_trips: f64) {
         if round.greatest_rtt != 0 {
             self.update_gradient(round.least_rtt);
-            self.update_accepted_delay(round);
+            self.update_accepted_delay(feedback.now, round);
         }
         self.update_hold(round.least_rtt, round_trips);
         if let Phase::Probing {
@@ -459,7 +422,11 @@ impl State {
         let Some(rate) = self.rate.map(f64::from) else {
             return;
         };
-        if used_rate < rate / 2.0 && !round.has_loss {
+        if self.bursts.add_round(feedback.now, round) {
+            return self.decrease(feedback.now, self.threshold(), MIN_DECREASE);
+        }
+        let is_bursting = round.queued != 0 && self.bursts.is_watching(feedback.now);
+        if used_rate < rate / 2.0 && !round.has_loss && !is_bursting {
             self.underused_rounds += 1;
         } else {
             self.underused_rounds = 0;
@@ -528,6 +495,7 @@ impl State {
         self.least_since_decrease = rtt;
         self.hold = HOLD_ROUND_TRIPS;
         self.round = None;
+        self.bursts.forget();
         self.increases = 0;
         self.underused_rounds = 0;
         self.phase = Phase::Running;
@@ -559,6 +527,18 @@ impl Controller for State {
         if self.has_path_rtt_fallen() {
             self.drain_hidden_queue(feedback);
         }
+        let met_queue = rtt.is_some_and(|rtt| rtt >= self.threshold());
+        if let Some(rtt) = rtt {
+            // Jitter of `low` in each direction could add twice that. On a long path, a round
+            // outlasts any burst.
+            if rtt > self.base_rtt + self.low * 17 / 8 && self.base_rtt < 8 * self.low {
+                self.bursts.note_long_delay(now);
+            }
+            if self.rate.is_none() && self.bursts.add_packets(feedback, met_queue, self.mtu) {
+                self.congested_rounds = ROUNDS_TO_SLOW_DOWN;
+                return self.respond_to_queue(now, rtt);
+            }
+        }
         if self.is_uncongested() && rtt.map_or(self.round.is_none(), |rtt| rtt < self.threshold()) {
             self.round = None;
             self.congested_rounds = 0;
@@ -576,7 +556,7 @@ impl Controller for State {
             _ => now,
         };
         let mut round = self.round.unwrap_or(Round::new(start, feedback));
-        round.add(feedback);
+        round.add(feedback, met_queue);
         let round_trip = rtt.unwrap_or(round.greatest_rtt).max(self.threshold());
         let round_trips = now.since(round.start) as f64 / round_trip as f64;
         if round_trips < 1.0 {
