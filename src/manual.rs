@@ -18,6 +18,7 @@ pages! {
     #[cfg(feature = "mlx5")]
     mlx5: "../docs/mlx5.md",
     observability: "../docs/observability.md",
+    overload: "../docs/overload.md",
     performance: "../docs/performance.md",
     porting: "../docs/porting.md",
     testing: "../docs/testing.md",

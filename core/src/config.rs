@@ -57,7 +57,7 @@ pub struct Config {
     /// their turn. Default: 256 MiB.
     pub reassembly_memory: usize,
     /// How long message memory may lie unused before it goes back to the system. `Duration::MAX`
-    /// keeps it for good. Default: 2 s.
+    /// keeps it for good. Each size class up to 4 KiB always keeps one region. Default: 2 s.
     pub memory_retention: Duration,
     /// Whether to zero each buffer as it is handed out, so that a handler which writes less than it
     /// sends cannot reveal an earlier message. Default: no.
@@ -74,7 +74,7 @@ pub struct Config {
     /// After taking in this many packets, send the answers to them before going on. Default: `None`,
     /// for the transport's own [`tx_batch`](crate::transport::Properties::tx_batch).
     pub tx_batch: Option<usize>,
-    /// The deadline of a call that states none. Default: 10 s.
+    /// How long a call that states no deadline may take. The server is not told. Default: 10 s.
     pub call_timeout: Duration,
     /// How long a connect may take. Default: 3 s.
     pub connect_timeout: Duration,

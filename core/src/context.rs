@@ -227,8 +227,8 @@ impl Context {
 
     /// Ends a call with [`Error::Cancelled`], unless it has ended. Says whether it did.
     ///
-    /// A handler that has not started is skipped. One that has is not interrupted, but its answer is
-    /// discarded.
+    /// A handler that has not started is skipped, unless the session is classic. One that has is not
+    /// interrupted, but its answer is discarded.
     pub fn cancel(&mut self, call: CallId) -> bool {
         let Some(record) = self.client.find(call) else {
             return false;

@@ -21,7 +21,8 @@ pub enum DropReason {
     WrongSender,
     /// It repeats an earlier packet, or belongs to a call that is over.
     Duplicate,
-    /// It answers or asks for something that was never sent, or its call cannot start yet.
+    /// It answers or asks for something that was never sent, its call cannot start yet, or its
+    /// client is owed too many packets already.
     OutOfSequence,
     /// It came early, on a session with go-back-N.
     Reordered,

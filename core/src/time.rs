@@ -60,7 +60,7 @@ impl Sub for Instant {
     }
 }
 
-/// A monotonic clock. An endpoint reads it once per batch of packets.
+/// A monotonic clock. An endpoint reads it about twice per batch of packets.
 ///
 /// An [`Instant`] is itself a clock that stands still, which suits tests and simulators.
 pub trait Clock {

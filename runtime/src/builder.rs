@@ -104,14 +104,15 @@ impl RpcBuilder {
         self
     }
 
-    /// How many jobs from [`Handle`](crate::Handle)s may wait for a poll. Default: 4096.
+    /// How many jobs and calls from [`Handle`](crate::Handle)s may wait for a poll. Default: 4096.
     pub fn handle_queue(mut self, jobs: usize) -> Self {
         self.settings.handle_queue = jobs;
         self
     }
 
     /// How many async handlers may be waiting at once. Further requests for them fail with
-    /// [`Fault::Busy`](erpc_net_core::Fault::Busy). Default: 65,536.
+    /// [`Fault::Busy`](erpc_net_core::Fault::Busy), sooner for a session that has many, and classic
+    /// ones wait. Default: 65,536.
     pub fn max_async_handlers(mut self, handlers: usize) -> Self {
         self.settings.max_async_handlers = handlers;
         self

@@ -22,8 +22,9 @@ pub struct NexusConfig {
     /// Threads for [`Rpc::register_worker`](crate::Rpc::register_worker). They start with the
     /// first such handler, and sleep when idle. Default: 4.
     pub workers: usize,
-    /// Requests that may wait for a worker. More fail with [`Fault::Busy`](erpc_net_core::Fault).
-    /// Default: 4096.
+    /// Requests that may wait for a worker. Beyond that, the newest request of a session that has
+    /// several fails with [`Fault::Busy`](erpc_net_core::Fault), or else the one that arrives. Classic
+    /// requests always wait. Default: 4096.
     pub worker_queue: usize,
     /// The cores that the workers are pinned to, in turn. Default: none, so that they run on any
     /// core that the nexus's creator could, those of polling threads included.

@@ -120,7 +120,7 @@ impl Rpc {
     /// Sets a handler that runs on the nexus's workers, and so may take its time.
     ///
     /// It makes nested calls through a [`Handle`]. Sessions take turns for the workers. A request
-    /// is not run if its caller has gone, or if it could not be answered within the caller's timeout.
+    /// is not run if its caller has gone, or if it could not be answered by the deadline that it stated.
     pub fn register_worker(
         &mut self,
         request_type: u8,

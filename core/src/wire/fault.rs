@@ -10,10 +10,11 @@ pub enum Fault {
     #[error("no handler for this request type")]
     UnknownType,
     /// The request could never fit the server's memory, or stopped arriving while others needed it.
+    /// A client of release 0.1.0 also gets this if a second request of its session would have to wait.
     #[error("no memory for the request (`reassembly_memory`, `message_memory`)")]
     NoRequestMemory,
-    /// The server is overloaded: the queue in front of the handler was full, or the call would have
-    /// waited in it beyond its deadline.
+    /// The server is overloaded: the queue in front of the handler was full, or the call was
+    /// likely to miss its deadline.
     #[error(
         "too many requests are waiting (`worker_queue`, `max_async_handlers`, `load_shedding`)"
     )]

@@ -24,7 +24,8 @@ bitflags::bitflags! {
     /// also agrees on MTU, credits, slots and message size, and starts at a random request number.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Extensions: u32 {
-        /// Error, cancel and "still working" packets, and deadlines that reach the handler.
+        /// Error, cancel, release and "still working" packets, marks, and deadlines that reach the
+        /// handler.
         const CONTROL = 1;
         /// Failure detection between the two processes' managers.
         const HEARTBEATS = 2;

@@ -60,3 +60,11 @@ fn forged_management_datagrams_harm_no_manager() {
 fn forgeries_among_faults_lose_no_call_or_buffer() {
     feed(fuzz::endpoint, 100);
 }
+
+#[test]
+fn sessions_that_send_in_bursts_do_not_starve_those_that_have_slowed_down() {
+    for seed in [13_702, 15_397, 22_227, 94_262] {
+        assert_eq!(search::kind(seed), search::Kind::Contention);
+        search::run(seed, false);
+    }
+}
