@@ -125,7 +125,7 @@ pub fn a_failed_handler_fails_only_its_call(rig: &Rig) {
 
 pub fn unanswered_calls_time_out_and_the_session_goes_on(rig: &Rig) {
     let mut pair = rig.pair();
-    let timeout = Duration::from_millis(10);
+    let (timeout, mut timed_out) = (Duration::from_millis(10), 0);
     for _ in 0..25 {
         let calls = [(); 4].map(|()| Call::default());
         for call in &calls {
@@ -134,9 +134,14 @@ pub fn unanswered_calls_time_out_and_the_session_goes_on(rig: &Rig) {
             started.unwrap();
         }
         for call in calls {
-            assert_eq!(pair.finish(call).unwrap_err().error, Error::TimedOut);
+            let failed = pair.finish(call).unwrap_err();
+            // A server that stalls may find no time left to start the handler.
+            let was_shed = failed.error == Error::Remote(Fault::Busy) && !failed.may_have_run;
+            assert!(failed.error == Error::TimedOut || was_shed, "{failed:?}");
+            timed_out += usize::from(!was_shed);
         }
     }
+    assert!(timed_out >= 25, "only {timed_out} calls timed out");
     // A classic server cannot be told to give up a call, so only an answer frees its slot.
     let held = pair.server.held.clone();
     let call = pair.start(ECHO, "next");
