@@ -1,6 +1,12 @@
-//! Unguessable numbers from the seed that the caller supplies.
+//! Unguessable numbers from the seed that the caller supplies, and jitter for timers.
 
 use core::hash::{Hash, Hasher};
+
+/// Takes up to a quarter off `wait`, by a quick hash of `salt`, so that timers which fired together
+/// do not go on doing so.
+pub(crate) fn jitter(wait: u64, salt: u64) -> u64 {
+    wait - wait / 1024 * (salt.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56)
+}
 
 /// SipHash in counter mode, so that a peer cannot tell other sessions' tokens from its own.
 #[derive(Debug)]

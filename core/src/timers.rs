@@ -43,6 +43,10 @@ impl Timer {
         self.at <= at
     }
 
+    pub(crate) fn is_running(&self) -> bool {
+        self.at != Instant::NEVER
+    }
+
     /// Notes that the wheel has fired this timer.
     pub(crate) fn fired(&mut self) {
         self.at = Instant::NEVER;

@@ -334,7 +334,7 @@ impl<C> Client<C> {
 
     /// Tells congestion controllers what has happened. One that panics loses only its own report.
     #[inline(never)]
-    pub(crate) fn run_controllers(&mut self, shared: &Shared) {
+    pub(crate) fn run_controllers(&mut self, shared: &mut Shared) {
         while let Some((id, report)) = self.queues.reports.pop_front() {
             let Some(session) = self
                 .sessions
@@ -357,6 +357,9 @@ impl<C> Client<C> {
                 .map(|controller| controller.pace())
             {
                 session.pacer.adopt(pace, shared.config.optimizations);
+                if !session.pacer.is_paced() && session.pace_timer.is_running() {
+                    shared.timers.fire_by(&mut session.pace_timer, shared.now);
+                }
                 self.queues.wake(session);
             }
         }

@@ -5,6 +5,7 @@ use super::pacer::Ack;
 use super::session::Session;
 use super::{Action, Client, Queues};
 use crate::error::Error;
+use crate::random::jitter;
 use crate::shared::Shared;
 use crate::time::Instant;
 use crate::wire::terms::Extensions;
@@ -71,9 +72,7 @@ impl Session {
         let mut most = shared.timeouts.max_rto;
         if call.recovery.backoff != 0 && self.link.has(Extensions::SELECTIVE) {
             // Calls that lost their packets together must not keep resending them together.
-            let random =
-                (shared.now.0 ^ self.id.to_bits()).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56;
-            most -= most / 1024 * random;
+            most = jitter(most, shared.now.0 ^ self.id.to_bits());
         }
         self.wait_at_most(most, call, shared);
     }

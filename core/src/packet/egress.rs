@@ -25,7 +25,7 @@ impl<T: Transport> Datapath<T> {
     #[inline(always)]
     pub(crate) fn send(&mut self, cx: &mut Context, clock: &impl Clock) {
         if cx.client.has_reports() {
-            cx.client.run_controllers(&cx.shared);
+            cx.client.run_controllers(&mut cx.shared);
         }
         let is_more = (cx.client.is_ready() || cx.server.is_ready()) && self.fill(cx, clock);
         if !cx.shared.tx.is_empty() {

@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
+use core::mem;
 
 use super::Server;
 use super::session::{Session, Slot, Stage, Ticket};
@@ -21,6 +22,8 @@ const LEFT_FOR_RESPONSES: usize = 64;
 const OVERTAKES: u32 = 16;
 /// The most waiting requests that are tried in vain at one time.
 const PASSED_OVER: usize = 16;
+/// Memory is first kept for a client for this many `rto`, which leaves time for two more reminders.
+const PATIENCE: u64 = 4;
 
 /// A request that is still arriving. Its buffer is its slot's.
 #[derive(Default)]
@@ -30,6 +33,19 @@ pub(super) struct Inbound {
     pub(super) deadline: Option<Instant>,
     /// When the last new packet arrived; or before any, when the request came or got its memory.
     pub(super) progress: Instant,
+    /// For how many nanoseconds memory is kept for the first packet. It doubles with each missed turn.
+    patience: u64,
+}
+
+impl Inbound {
+    /// When the request counts as stalled, if no packet comes and no handler holds it up again.
+    fn stalls_at(&self, resumed: Instant, shared: &Shared) -> Instant {
+        let wait = match self.received.is_empty() {
+            true => self.patience.min(shared.timeouts.path),
+            false => shared.timeouts.path,
+        };
+        self.progress.max(resumed).plus(wait)
+    }
 }
 
 #[derive(Default)]
@@ -40,6 +56,8 @@ pub(super) struct Reassembly {
     line: VecDeque<SessionId>,
     /// The size of the request at the head of the line, when it last found no room.
     head_size: u32,
+    /// Whether a request has found no room since the stalled ones were last looked at.
+    was_short: bool,
     /// Requests that had stopped arriving when they were last looked at.
     stalled: Vec<Ticket>,
     /// When a handler last returned that had held up every request for long. That is no stall.
@@ -87,11 +105,15 @@ impl Reassembly {
         inbound.size = size;
         inbound.deadline = None;
         inbound.progress = shared.now;
+        inbound.patience = match session.link.has_reminders() {
+            true => PATIENCE * shared.timeouts.rto,
+            false => 2 * shared.timeouts.max_rto,
+        };
         inbound.received.reset(packets);
         match buffer {
             Some(buffer) => self.give(session, index, buffer, shared),
             None if session.link.has_reminders() => self.join_line(session, size),
-            None => {}
+            None => self.was_short = true,
         }
     }
 
@@ -99,23 +121,26 @@ impl Reassembly {
         if self.line.is_empty() {
             self.head_size = size;
         }
-        if !core::mem::replace(&mut session.is_in_line, true) {
+        if !mem::replace(&mut session.is_in_line, true) {
             self.line.push_back(session.id);
         }
     }
 
-    /// Looks for memory again, for a waiting request whose client cannot be reminded and has just
-    /// resent a packet. Memory that was kept for it would lie idle until its next resend, so it joins
-    /// the line only after long ill luck.
+    /// Looks for memory again, for a waiting request that is not in the line and has just sent a
+    /// packet. If its client cannot be reminded, memory that was kept for it would lie idle until its
+    /// next resend, so it joins the line only after long ill luck.
     pub(super) fn retry(&mut self, session: &mut Session, index: usize, shared: &mut Shared) {
-        let Some(inbound) = &session.slots[index].inbound else {
+        let slot = &mut session.slots[index];
+        let Some(inbound) = &slot.inbound else {
             return;
         };
         let (size, waited) = (inbound.size, shared.now.since(inbound.progress));
+        slot.stage = Stage::WaitingForMemory;
+        let may_join = session.link.has_reminders() || waited > shared.timeouts.path;
         match self.alloc_new(size, shared) {
             Some(buffer) => self.give(session, index, buffer, shared),
-            None if waited > shared.timeouts.path => self.join_line(session, size),
-            None => {}
+            None if may_join => self.join_line(session, size),
+            None => self.was_short = true,
         }
     }
 
@@ -146,10 +171,7 @@ impl Reassembly {
         let Some(inbound) = &slot.inbound else {
             return;
         };
-        let stalls = inbound
-            .progress
-            .max(self.resumed)
-            .plus(shared.timeouts.path);
+        let stalls = inbound.stalls_at(self.resumed, shared);
         if stalls > shared.now {
             session.set_due(index, stalls.min(slot.due), shared);
         } else {
@@ -173,7 +195,8 @@ impl Server {
     /// short, requests that have stalled give theirs up.
     #[inline(never)]
     pub(crate) fn share_memory(&mut self, shared: &mut Shared) {
-        let is_short = shared.pool.take_ran_out() || self.needs_memory();
+        let was_short = mem::take(&mut self.reassembly.was_short) | shared.pool.take_ran_out();
+        let is_short = was_short || self.needs_memory();
         self.check_stalled(is_short, shared);
         let mut passed_over = 0;
         while let Some(&id) = self.reassembly.line.front() {
@@ -212,13 +235,13 @@ impl Server {
         }
     }
 
-    /// Fails the requests that are still stalled if memory `is_short`. Otherwise forgets those that
-    /// have ended, once the list is long enough to pay for that.
+    /// Takes the memory of requests that are still stalled, if it `is_short`. Otherwise forgets those
+    /// that have ended, once the list is long enough to pay for that.
     fn check_stalled(&mut self, is_short: bool, shared: &mut Shared) {
         if !is_short && self.reassembly.stalled.len() < self.reassembly.stalled.capacity() {
             return;
         }
-        let stalled = core::mem::take(&mut self.reassembly.stalled);
+        let stalled = mem::take(&mut self.reassembly.stalled);
         for &ticket in &stalled {
             let Some((session, index)) = self
                 .sessions
@@ -227,26 +250,31 @@ impl Server {
                 continue;
             };
             let slot = &mut session.slots[index];
-            let progress = slot
-                .inbound
-                .as_ref()
-                .map_or(shared.now, |inbound| inbound.progress);
-            if is_short
-                && shared.now.since(progress.max(self.reassembly.resumed)) >= shared.timeouts.path
-            {
-                self.reassembly.finish(slot);
-                // A classic client would take a refusal for an empty response, so its call times out.
-                match session.link.control {
-                    true => session.fail(
-                        index,
-                        Failure::refused(Fault::NoRequestMemory),
-                        &mut self.ready,
-                        shared,
-                    ),
-                    false => slot.release(shared),
+            let resumed = self.reassembly.resumed;
+            let is_evicted = |inbound: &&mut Box<Inbound>| {
+                is_short && inbound.stalls_at(resumed, shared) <= shared.now
+            };
+            match slot.inbound.as_mut().filter(is_evicted) {
+                None => self.reassembly.watch(session, index, shared),
+                // None of it has come, so it loses only its turn.
+                Some(inbound) if inbound.received.is_empty() => {
+                    inbound.patience = inbound.patience.saturating_mul(2);
+                    slot.stage = Stage::MissedItsTurn;
+                    if let Some(buffer) = slot.buffer.take() {
+                        self.reassembly.bytes -= buffer.capacity();
+                        shared.pool.free(buffer);
+                    }
+                    session.remind(index, &mut self.ready, shared);
                 }
-            } else {
-                self.reassembly.watch(session, index, shared);
+                Some(_) => {
+                    self.reassembly.finish(slot);
+                    // A classic client would take a refusal for an empty response, so its call times out.
+                    let failure = Failure::refused(Fault::NoRequestMemory);
+                    match session.link.control {
+                        true => session.fail(index, failure, &mut self.ready, shared),
+                        false => slot.release(shared),
+                    }
+                }
             }
         }
         let kept = self.reassembly.stalled.len();

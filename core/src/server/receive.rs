@@ -195,7 +195,9 @@ impl Server {
                     if session.slots[index].stage == Stage::Failed {
                         return Ok(Received::None);
                     }
-                } else if slot.stage == Stage::WaitingForMemory && !link.has_reminders() {
+                } else if slot.stage == Stage::MissedItsTurn
+                    || (slot.stage == Stage::WaitingForMemory && !link.has_reminders())
+                {
                     self.reassembly.retry(session, index, shared);
                 }
                 if !session.request_packet(

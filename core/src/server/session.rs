@@ -23,6 +23,8 @@ use crate::wire::header::{Header, Kind, Marks, RequestNum};
 pub(super) enum Stage {
     /// It has several packets, and none is kept until there is memory for all.
     WaitingForMemory,
+    /// The same, after memory was kept for it in vain. It waits again once its client sends.
+    MissedItsTurn,
     /// It has one packet, which was not kept. The client will send it again.
     Postponed,
     Receiving,

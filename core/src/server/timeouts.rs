@@ -6,6 +6,7 @@
 
 use super::Server;
 use super::session::{Session, Stage};
+use crate::random::jitter;
 use crate::shared::Shared;
 use crate::time::Instant;
 use crate::wire::fault::{Failure, Fault};
@@ -47,7 +48,9 @@ impl Server {
                     }
                     self.reassembly.watch(session, index, shared);
                 }
-                Stage::Postponed | Stage::Responded | Stage::Failed if needs_reminder => {
+                Stage::MissedItsTurn | Stage::Postponed | Stage::Responded | Stage::Failed
+                    if needs_reminder =>
+                {
                     session.remind(index, &mut self.ready, shared);
                 }
                 _ => {}
@@ -82,7 +85,9 @@ impl Session {
         self.send_status(index, Status::Reminder, ready, shared);
         let slot = &mut self.slots[index];
         slot.reminder_interval = slot.reminder_interval.saturating_mul(2);
-        let due = shared.now.plus(slot.reminder_interval);
+        // Reminders that left together may have been lost for that reason.
+        let salt = shared.now.0 ^ slot.request.to_bits().rotate_right(20);
+        let due = shared.now.plus(jitter(slot.reminder_interval, salt));
         self.set_due(index, due, shared);
     }
 }

@@ -78,6 +78,8 @@ const ROUNDS_TO_SLOW_DOWN: u8 = 3;
 const ROUNDS_TO_ACCEPT_DELAY: u8 = 40;
 /// A session that uses under half of its rate for this many rounds returns to full speed.
 const ROUNDS_TO_STOP_PACING: u8 = 3;
+/// A round of this many round trips counts for all of those: the rate is from another time.
+const IDLE_ROUND_TRIPS: f64 = 64.0;
 /// The share of its rate that a session keeps while it probes for a shorter base RTT.
 const PROBE_SHARE: f32 = 0.25;
 /// How many queues a session answers with a probe, after its base RTT was measured or last fell.
@@ -427,7 +429,10 @@ impl State {
         }
         let is_bursting = round.queued != 0 && self.bursts.is_watching(feedback.now);
         if used_rate < rate / 2.0 && !round.has_loss && !is_bursting {
-            self.underused_rounds += 1;
+            self.underused_rounds += match round_trips < IDLE_ROUND_TRIPS {
+                true => 1,
+                false => ROUNDS_TO_STOP_PACING,
+            };
         } else {
             self.underused_rounds = 0;
         }

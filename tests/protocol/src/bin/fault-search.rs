@@ -4,29 +4,33 @@ use std::ops::Range;
 use std::process::ExitCode;
 use std::sync::Mutex;
 
-use erpc_net_protocol_tests::search::{self, Tally};
+use erpc_net_protocol_tests::search::{self, Kind, Tally};
 
-const USAGE: &str =
-    "usage: fault-search [--seeds COUNT] [--from SEED] [--threads COUNT] | --replay SEED";
+const USAGE: &str = "usage: fault-search [--seeds COUNT] [--from SEED] [--threads COUNT] [--kind KIND] | --replay SEED";
 /// The search starts no more seeds after this many have failed.
 const MOST_FAILURES: u32 = 10;
 
 /// What the threads share.
 struct Progress {
     seeds: Range<u64>,
+    /// Seeds of other kinds are skipped.
+    kinds: Vec<Kind>,
     tally: Tally,
     failures: u32,
 }
 
 fn main() -> ExitCode {
     let (mut from, mut seeds, mut threads, mut trace) = (0u64, 1000, 1, false);
-    let mut args = std::env::args().skip(1);
+    let (mut args, mut kinds) = (std::env::args().skip(1), Kind::ALL.to_vec());
     while let Some(option) = args.next() {
-        match (option.as_str(), args.next().map(|value| value.parse())) {
-            ("--seeds", Some(Ok(count))) => seeds = count,
-            ("--from", Some(Ok(seed))) => from = seed,
-            ("--threads", Some(Ok(count @ 1..))) => threads = count,
-            ("--replay", Some(Ok(seed))) => (from, seeds, trace) = (seed, 1, true),
+        let value = args.next().unwrap_or_default();
+        let is_named = |kind: &Kind| format!("{kind:?}").eq_ignore_ascii_case(&value);
+        match (option.as_str(), value.parse()) {
+            ("--kind", _) if kinds.iter().any(is_named) => kinds.retain(is_named),
+            ("--seeds", Ok(count)) => seeds = count,
+            ("--from", Ok(seed)) => from = seed,
+            ("--threads", Ok(count @ 1..)) => threads = count,
+            ("--replay", Ok(seed)) => (from, seeds, trace) = (seed, 1, true),
             _ => {
                 eprintln!("{USAGE}");
                 return ExitCode::from(2);
@@ -35,6 +39,7 @@ fn main() -> ExitCode {
     }
     let progress = Mutex::new(Progress {
         seeds: from..from.saturating_add(seeds),
+        kinds,
         tally: Tally::default(),
         failures: 0,
     });
@@ -53,11 +58,15 @@ fn main() -> ExitCode {
 
 fn run_seeds(progress: &Mutex<Progress>, trace: bool) {
     let next_seed = || {
-        let mut progress = progress.lock().unwrap();
-        progress
-            .seeds
-            .next()
-            .filter(|_| progress.failures < MOST_FAILURES)
+        let Progress {
+            seeds,
+            kinds,
+            failures,
+            ..
+        } = &mut *progress.lock().unwrap();
+        seeds
+            .find(|&seed| kinds.contains(&search::kind(seed)))
+            .filter(|_| *failures < MOST_FAILURES)
     };
     while let Some(seed) = next_seed() {
         let outcome = std::panic::catch_unwind(|| search::run(seed, trace));
