@@ -5,6 +5,7 @@
 //! a context of type `C`.
 
 mod abandon;
+mod base_rtt;
 mod calls;
 mod continuation;
 mod pacer;
@@ -18,7 +19,9 @@ mod timeouts;
 mod transfer;
 
 use alloc::collections::VecDeque;
+use alloc::rc::Rc;
 
+use self::base_rtt::BaseRtts;
 pub use self::calls::CallId;
 use self::calls::{Call, Calls};
 pub(crate) use self::continuation::{Continuation, Outcome};
@@ -136,6 +139,7 @@ pub(crate) struct Client<C> {
     queues: Queues,
     spares: Spares,
     heard_on_routes: HeardOnRoutes,
+    base_rtts: BaseRtts,
     random: Random,
 }
 
@@ -151,6 +155,7 @@ impl<C> Client<C> {
             },
             spares: Spares::new(),
             heard_on_routes: HeardOnRoutes::default(),
+            base_rtts: BaseRtts::default(),
             random,
         }
     }
@@ -158,7 +163,7 @@ impl<C> Client<C> {
     /// Adds a session that is connecting. Its calls wait in its backlog.
     pub(crate) fn add(&mut self, id: SessionId, link: Link, shared: &mut Shared) {
         self.sessions
-            .insert(id.number(), Session::new(id, link, shared));
+            .insert(id.number(), Session::new(id, link, Rc::default(), shared));
     }
 
     /// Opens a connecting session, and starts the calls that have waited for it.
@@ -166,7 +171,7 @@ impl<C> Client<C> {
         let Some(connecting) = self.sessions.remove(id.number()) else {
             return;
         };
-        let mut session = connecting.open(link, shared);
+        let mut session = connecting.open(link, self.base_rtts.join(link.route), shared);
         let limit = link.terms.max_message as usize;
         for record in self.calls.waiting(&session.backlog) {
             if self.calls[record].request.len as usize > limit {
@@ -197,6 +202,8 @@ impl<C> Client<C> {
             return;
         };
         shared.timers.destroy(&session.pace_timer);
+        self.base_rtts
+            .leave(session.link.route, &session.pacer.rtt.route);
         for record in session.slots.iter().filter_map(|slot| slot.call) {
             let may_have_run = self.calls[record].request_is_out();
             self.calls

@@ -58,7 +58,6 @@ impl Pacer {
     pub(super) fn new(credits: u32, rtt: Rtt) -> Self {
         Self {
             window: credits,
-
             has_feedback: false,
             rate: 0,
             quiet_at: Instant::NEVER,
@@ -184,7 +183,7 @@ impl Pacer {
                 lost: ack.lost as usize,
             });
         } else if ack.sent.is_some() {
-            let least = self.rtt.least_lately();
+            let least = self.rtt.base().unwrap_or(0);
             self.quiet_at = now;
             self.quiet_until = now.plus(SAMPLE_INTERVAL);
             self.quiet_rtts = (least, self.ignore_below.saturating_sub(least));

@@ -1,10 +1,10 @@
 //! A session's round-trip estimates, and the timeouts that follow from them.
 
+use alloc::rc::Rc;
+
+use super::base_rtt::BaseRtt;
 use crate::config::Timeouts;
 use crate::time::Instant;
-
-/// A base RTT is forgotten after one to two of these, so that a longer route is noticed.
-const BASE_WINDOW: u64 = 10_000_000_000;
 
 /// All times are in nanoseconds.
 #[derive(Debug)]
@@ -14,9 +14,9 @@ pub(super) struct Rtt {
     /// 0 before the first sample.
     smoothed: u64,
     variation: u64,
-    /// The least sample in this window and in the one before.
-    least: [u64; 2],
-    window_end: Instant,
+    /// The route's base RTT at the last sample, or 0 before the first.
+    base: u64,
+    pub(super) route: Rc<BaseRtt>,
     /// The wait before a single packet is sent again.
     pub(super) timeout: u64,
     /// The wait before a tail-loss probe.
@@ -26,20 +26,20 @@ pub(super) struct Rtt {
 }
 
 impl Rtt {
-    pub(super) fn new(timeouts: &Timeouts, adaptive: bool) -> Self {
+    pub(super) fn new(timeouts: &Timeouts, adaptive: bool, route: Rc<BaseRtt>) -> Self {
         Self {
             sampled: Instant::NEVER,
             smoothed: 0,
             variation: 0,
-            least: [u64::MAX; 2],
-            window_end: Instant::default(),
+            base: 0,
+            route,
             timeout: timeouts.rto,
             probe: timeouts.rto,
             adaptive,
         }
     }
 
-    /// Says whether the base RTT may have changed.
+    /// Says whether the base RTT has changed.
     #[inline]
     pub(super) fn sample(&mut self, now: Instant, rtt: u64, timeouts: &Timeouts) -> bool {
         now != self.sampled && self.update(now, rtt.max(1), timeouts)
@@ -48,12 +48,7 @@ impl Rtt {
     /// The smoothing of RFC 6298.
     fn update(&mut self, now: Instant, rtt: u64, timeouts: &Timeouts) -> bool {
         self.sampled = now;
-        if now >= self.window_end {
-            self.window_end = now.plus(BASE_WINDOW);
-            self.least = [u64::MAX, self.least[0]];
-        }
-        let is_least = rtt < self.least[0];
-        self.least[0] = self.least[0].min(rtt);
+        let base = self.route.sample(now, rtt);
         let rtt = rtt.min(timeouts.max_rto);
         if self.smoothed == 0 {
             (self.smoothed, self.variation) = (rtt, rtt / 2);
@@ -66,7 +61,7 @@ impl Rtt {
             self.timeout = wait.max(timeouts.min_rto);
             self.probe = wait.max(timeouts.min_probe);
         }
-        is_least
+        core::mem::replace(&mut self.base, base) != base
     }
 
     /// Keeps a backed-off `wait` until the next sample. Otherwise a path slower than the timeout
@@ -81,12 +76,7 @@ impl Rtt {
         (self.smoothed != 0).then_some(self.smoothed)
     }
 
-    /// A sample below this would be a new least.
-    pub(super) fn least_lately(&self) -> u64 {
-        self.least[0]
-    }
-
     pub(super) fn base(&self) -> Option<u64> {
-        Some(self.least[0].min(self.least[1])).filter(|&least| least != u64::MAX)
+        (self.base != 0).then_some(self.base)
     }
 }

@@ -1,9 +1,11 @@
 //! A client session: its slots, its credits and its backlog (paper §4.3).
 
 use alloc::boxed::Box;
+use alloc::rc::Rc;
 use core::mem;
 use core::time::Duration;
 
+use super::base_rtt::BaseRtt;
 use super::calls::{Backlog, Call, Calls, Phase};
 use super::pacer::Pacer;
 use super::records::Record;
@@ -56,8 +58,13 @@ pub(super) struct Session<S: ?Sized = [Slot]> {
     pub(super) slots: S,
 }
 
-fn boxed<const N: usize>(id: SessionId, link: Link, shared: &mut Shared) -> Box<Session> {
-    let rtt = Rtt::new(&shared.timeouts, link.has(Extensions::SELECTIVE));
+fn boxed<const N: usize>(
+    id: SessionId,
+    link: Link,
+    base_rtt: Rc<BaseRtt>,
+    shared: &mut Shared,
+) -> Box<Session> {
+    let rtt = Rtt::new(&shared.timeouts, link.has(Extensions::SELECTIVE), base_rtt);
     Box::new(Session::<[Slot; N]> {
         id,
         free: 0,
@@ -84,14 +91,24 @@ fn boxed<const N: usize>(id: SessionId, link: Link, shared: &mut Shared) -> Box<
 
 impl Session {
     /// A session with no free slot.
-    pub(super) fn new(id: SessionId, link: Link, shared: &mut Shared) -> Box<Self> {
-        with_slot_count!(link.terms.slots, boxed(id, link, shared))
+    pub(super) fn new(
+        id: SessionId,
+        link: Link,
+        base_rtt: Rc<BaseRtt>,
+        shared: &mut Shared,
+    ) -> Box<Self> {
+        with_slot_count!(link.terms.slots, boxed(id, link, base_rtt, shared))
     }
 
     /// The same session, on the terms that were agreed.
-    pub(super) fn open(mut self: Box<Self>, link: Link, shared: &mut Shared) -> Box<Self> {
+    pub(super) fn open(
+        mut self: Box<Self>,
+        link: Link,
+        base_rtt: Rc<BaseRtt>,
+        shared: &mut Shared,
+    ) -> Box<Self> {
         shared.timers.destroy(&self.pace_timer);
-        let mut open = Self::new(self.id, link, shared);
+        let mut open = Self::new(self.id, link, base_rtt, shared);
         // A classic session numbers 8 slots even if the settings allow fewer.
         open.free = u64::MAX >> (64 - open.slots.len().min(shared.config.slots));
         open.calls = self.calls;
