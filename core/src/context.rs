@@ -296,9 +296,19 @@ impl Context {
     /// Takes in a reading of the clock.
     #[inline(always)]
     pub(crate) fn advance(&mut self, now: Instant) {
+        self.step_to(now, NEGLIGIBLE_STEP);
+    }
+
+    /// An [`advance`](Self::advance) that makes this exactly the time at which the newest calls leave.
+    pub(crate) fn advance_before_sending(&mut self, now: Instant) {
+        self.step_to(now, 0);
+    }
+
+    #[inline(always)]
+    fn step_to(&mut self, now: Instant, ignored: u64) {
         let step = now.0.wrapping_sub(self.shared.now.0);
         self.shared.before = core::mem::replace(&mut self.shared.now, now);
-        if step > NEGLIGIBLE_STEP {
+        if step > ignored {
             self.clock_jumped();
         }
         self.client.clock_was_read();
@@ -313,7 +323,9 @@ impl Context {
         if step > LONG_STEP {
             shared.long_step = (shared.now, step);
         }
-        self.client.postpone_new_calls(step);
+        shared.was_slow |= step > NEGLIGIBLE_STEP;
+        self.client
+            .postpone_new_calls(step, step <= NEGLIGIBLE_STEP);
     }
 
     /// Runs the continuation of a call that has ended. Its outcome is the `response`, unless there

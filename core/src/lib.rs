@@ -46,6 +46,7 @@ mod stats;
 pub mod transport;
 
 mod bitmap;
+mod hint;
 mod identity;
 mod random;
 mod setting;

@@ -6,7 +6,7 @@ use crate::context::Context;
 use crate::identity::SessionId;
 use crate::memory::{MsgBuf, copy};
 use crate::overload::Arrival;
-use crate::server::{Responder, Ticket};
+use crate::server::{Responder, Shortcut, Ticket};
 use crate::time::Instant;
 use crate::wire::fault::{Failure, Fault};
 use crate::wire::header::Marks;
@@ -21,6 +21,8 @@ pub struct Reply<'a> {
     ticket: Ticket,
     /// `NEVER` if the caller chose none.
     deadline: Instant,
+    /// `None` once the context has been lent out, since the session may have closed.
+    shortcut: Option<Shortcut>,
 }
 
 impl<'a> Reply<'a> {
@@ -30,6 +32,24 @@ impl<'a> Reply<'a> {
             cx,
             ticket,
             deadline,
+            shortcut: None,
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `shortcut` came from the server of `cx` along with `ticket`, and is still valid.
+    #[inline]
+    pub(crate) unsafe fn with_shortcut(
+        cx: &'a mut Context,
+        (ticket, shortcut): (Ticket, Shortcut),
+        deadline: Instant,
+    ) -> Self {
+        Self {
+            cx,
+            ticket,
+            deadline,
+            shortcut: Some(shortcut),
         }
     }
 
@@ -43,9 +63,9 @@ impl<'a> Reply<'a> {
     /// message, unless [`Config::clear_buffers`](crate::Config::clear_buffers) is set.
     #[inline]
     pub fn send_with(self, len: usize, fill: impl FnOnce(&mut [u8])) {
-        self.cx
-            .server
-            .answer_with(self.ticket, Marks::empty(), len, fill, &mut self.cx.shared);
+        let Context { server, shared, .. } = self.cx;
+        // SAFETY: the server has not been used since the shortcut was made, or there is none.
+        unsafe { server.answer_by_shortcut(self.shortcut, self.ticket, len, fill, shared) };
         core::mem::forget(self);
     }
 
@@ -79,6 +99,7 @@ impl<'a> Reply<'a> {
     /// The endpoint, to allocate buffers and make calls.
     #[inline]
     pub fn context(&mut self) -> &mut Context {
+        self.shortcut = None;
         self.cx
     }
 

@@ -17,6 +17,8 @@ pub(crate) struct Shared {
     pub(crate) before: Instant,
     /// When the clock last moved by over a millisecond between two readings, and by how much.
     pub(crate) long_step: (Instant, u64),
+    /// Whether the last packets may have taken long enough to handle for their answers to be late.
+    pub(crate) was_slow: bool,
     pub(crate) tx: TxBatch,
     pub(crate) timers: Timers,
     pub(crate) pool: Pool,
@@ -35,6 +37,7 @@ impl Shared {
             now: Instant::default(),
             before: Instant::default(),
             long_step: (Instant::default(), 0),
+            was_slow: false,
             tx: TxBatch::new(),
             memory_timer: timers.create(Owner::Memory),
             next_sweep: Instant::NEVER,

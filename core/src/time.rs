@@ -31,6 +31,11 @@ impl Instant {
     }
 
     #[inline]
+    pub(crate) fn checked_plus(self, nanos: u64) -> Option<Self> {
+        self.0.checked_add(nanos).map(Self)
+    }
+
+    #[inline]
     pub(crate) const fn since(self, earlier: Self) -> u64 {
         self.0.saturating_sub(earlier.0)
     }
@@ -60,7 +65,7 @@ impl Sub for Instant {
     }
 }
 
-/// A monotonic clock. An endpoint reads it about twice per batch of packets.
+/// A monotonic clock. An endpoint reads it once or twice per batch of packets.
 ///
 /// An [`Instant`] is itself a clock that stands still, which suits tests and simulators.
 pub trait Clock {

@@ -25,6 +25,7 @@ impl<C> Client<C> {
     ) -> Option<Action> {
         let call = &mut self.calls[record];
         let session = self.sessions.get_mut(call.session.number())?;
+        session.unsend(call, shared);
         call.leave_short_path();
         let error = CallError::new(error, call.request_is_out());
         match call.phase {

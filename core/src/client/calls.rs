@@ -34,7 +34,7 @@ pub(super) enum Phase {
     Backlog,
     /// It has a slot, and none of it has been sent.
     Unsent,
-    /// Its one packet has been sent once and holds a credit. This is the common case of `Awaiting`,
+    /// Its one packet has been put in the batch once, and holds a credit. This is the common case of `Awaiting`,
     /// in which `recovery` is not kept up.
     Sent,
     /// Its `transfer` is sending the request.
@@ -143,9 +143,11 @@ impl Backlog {
 pub(super) struct Calls<C> {
     records: Records<Call<C>>,
     free: Option<Record>,
-    /// The list of calls made since the clock was last read. None of them can be freed before the
-    /// next reading, since one comes before any answer is taken in and before failed calls complete.
+    /// The list of calls made since the clock was last read. Only a peer that answers what it has not
+    /// been sent can end one before the next reading, which then may overlook some of them.
     fresh: Option<Record>,
+    /// The first in that list to have been made before the batch was last transmitted.
+    departed: Option<Record>,
     completed: u64,
     first_generation: u32,
 }
@@ -156,6 +158,7 @@ impl<C> Calls<C> {
             records: Records::new(),
             free: None,
             fresh: None,
+            departed: None,
             completed: 0,
             first_generation,
         }
@@ -283,19 +286,34 @@ impl<C> Calls<C> {
 
     #[inline(always)]
     pub(super) fn forget_fresh(&mut self) {
-        self.fresh = None;
+        (self.fresh, self.departed) = (None, None);
     }
 
-    pub(super) fn postpone_fresh(&mut self, step: u64) {
+    #[inline(always)]
+    pub(super) fn note_departure(&mut self) {
+        self.departed = self.fresh;
+    }
+
+    pub(super) fn postpone_fresh(&mut self, step: u64, is_negligible: bool) {
+        let mut has_left = false;
         while let Some(record) = self.fresh {
+            has_left |= self.departed == Some(record);
+            if has_left && is_negligible {
+                break;
+            }
             let call = &mut self.records[record];
             call.deadline = call.deadline.plus(step);
             self.fresh = call.next_fresh.take();
-            // It was sent before the clock was read, so nobody knows when. It gives no sample.
-            if call.phase == Phase::Sent {
+            if call.phase != Phase::Sent {
+                continue;
+            }
+            call.resend_at = call.resend_at.plus(step);
+            if has_left {
+                // Nobody knows when it left, so it gives no sample.
                 call.leave_short_path();
                 call.recovery.is_untimed = true;
-                call.resend_at = call.resend_at.plus(step);
+            } else {
+                call.sent = call.sent.plus(step);
             }
         }
     }

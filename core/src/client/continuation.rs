@@ -49,11 +49,16 @@ impl<C> Continuation<C> {
         ) {
             // SAFETY: `write` put an `F` there along with this function, which is called once.
             let closure = unsafe { storage.cast::<F>().read() };
-            let mut outcome = Ok(Message::borrowed(bytes));
-            if let Some(other) = other {
-                cold_path();
-                outcome = mem::replace(other, outcome);
-            }
+            let outcome = match other {
+                None => Ok(Message::borrowed(bytes)),
+                Some(other) => {
+                    cold_path();
+                    match other {
+                        Ok(message) => Ok(mem::replace(message, Message::borrowed(&[]))),
+                        Err(error) => Err(*error),
+                    }
+                }
+            };
             if let Some(cx) = cx {
                 closure(cx, outcome);
             }

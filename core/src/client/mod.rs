@@ -23,18 +23,20 @@ use alloc::rc::Rc;
 
 use self::base_rtt::BaseRtts;
 pub use self::calls::CallId;
-use self::calls::{Call, Calls};
+use self::calls::{Call, Calls, Phase};
 pub(crate) use self::continuation::{Continuation, Outcome};
 use self::pacer::Ack;
 pub(crate) use self::receive::Response;
 pub(crate) use self::records::Record;
+use self::send::first_header;
 use self::session::Session;
 use self::silence::HeardOnRoutes;
 use self::transfer::Spares;
 use crate::congestion::{Feedback, Flow};
 use crate::error::{CallError, CloseReason, Error};
+use crate::hint::expect;
 use crate::identity::SessionId;
-use crate::memory::{MsgBuf, View};
+use crate::memory::{MsgBuf, View, copy};
 use crate::random::Random;
 use crate::session::{ByNumber, Link};
 use crate::shared::Shared;
@@ -68,27 +70,17 @@ impl NewCall {
     }
 
     #[inline(always)]
-    fn deadline(&self, shared: &Shared) -> Instant {
-        shared
-            .now
-            .plus(self.timeout.unwrap_or(shared.timeouts.call))
+    fn timeout(&self, shared: &Shared) -> u64 {
+        self.timeout.unwrap_or(shared.timeouts.call)
     }
 
     #[inline(always)]
-    fn fill<C>(
-        self,
-        call: &mut Call<C>,
-        deadline: Instant,
-        session: &mut Session,
-        shared: &mut Shared,
-    ) {
+    fn fill<C>(self, call: &mut Call<C>, deadline: Instant) {
         call.session = self.session;
         call.request = self.request;
         call.request_type = self.request_type;
         call.has_stated_deadline = self.timeout.is_some();
         call.deadline = deadline;
-        session.calls += 1;
-        shared.stats.calls += 1;
     }
 }
 
@@ -198,13 +190,17 @@ impl<C> Client<C> {
 
     /// Takes a session apart, and fails its calls.
     pub(crate) fn remove(&mut self, id: SessionId, error: Error, shared: &mut Shared) {
-        let Some(session) = self.sessions.remove(id.number()) else {
+        let Some(mut session) = self.sessions.remove(id.number()) else {
             return;
         };
         shared.timers.destroy(&session.pace_timer);
         self.base_rtts
             .leave(session.link.route, &session.pacer.rtt.route);
-        for record in session.slots.iter().filter_map(|slot| slot.call) {
+        for index in 0..session.slots.len() {
+            let Some(record) = session.slots[index].call else {
+                continue;
+            };
+            session.unsend(&mut self.calls[record], shared);
             let may_have_run = self.calls[record].request_is_out();
             self.calls
                 .fail(record, CallError::new(error, may_have_run), shared);
@@ -216,30 +212,52 @@ impl<C> Client<C> {
         // The controller is dropped last, since its drop is user code.
     }
 
-    /// The early return of [`start`](Self::start), for a call that finds a slot and a record ready.
-    /// `None` if it does not, and nothing has changed.
+    /// The early return of [`start`](Self::start), for a short request that has nothing to wait for,
+    /// and so goes straight into the batch. `None` if it is any other, and nothing has changed.
     #[inline(always)]
     pub(crate) fn start_quickly(
         &mut self,
         new: NewCall,
         shared: &mut Shared,
     ) -> Option<(CallId, &mut Continuation<C>)> {
-        let (record, session) = (
-            self.calls.next_free()?,
-            self.sessions.get_mut(new.session.number())?,
-        );
-        let (slot, deadline) = (session.free_slot()?, new.deadline(shared));
-        if !new.suits(session) || !self.calls[record].timer.fires_by(deadline) {
-            return None;
-        }
-        if !session.is_scheduled {
-            (self.queues.ready.len() != self.queues.ready.capacity()).then_some(())?;
-            self.queues.schedule(session);
-            session.prefetch();
-        }
+        expect(self.queues.ready.is_empty())?;
+        let record = self.calls.next_free()?;
+        let session = self.sessions.get_mut(new.session.number())?;
+        expect(session.id == new.session && new.request_type != RESERVED_TYPE)?;
+        expect(session.link.is_short(new.request.len as usize))?;
+        expect(session.in_flight < session.pacer.unpaced_window)?;
+
+        // The record is still free, so what it holds means nothing yet.
+        let (call, now) = (&mut self.calls[record], shared.now);
+        let resend_at = now.checked_plus(session.pacer.rtt.timeout)?;
+        expect(call.timer.fires_by(resend_at))?;
+        (call.sent, call.resend_at) = (now, resend_at);
+        let deadline = now.checked_plus(new.timeout(shared))?;
+        expect(call.timer.fires_by(deadline))?;
+        new.fill(call, deadline);
+
+        let index = session.free.trailing_zeros() as usize;
+        let slot = session.slots.get_mut(index)?;
+        call.slot = index as u8;
+        let (header, room) = shared
+            .tx
+            .add_quickly(&session.link, new.request.len as usize)?;
+        first_header(
+            &session.link,
+            new.request_type,
+            slot.request,
+            new.request.len,
+            new.timeout,
+        )
+        .write(header);
+        session.take_slot(index, record);
+        session.in_flight += 1;
+        session.calls += 1;
+        shared.stats.calls += 1;
         let call = self.calls.create(record);
-        new.fill(call, deadline, session, shared);
-        session.occupy(slot, record, call);
+        call.phase = Phase::Sent;
+        // SAFETY: the caller holds the request.
+        copy(room, unsafe { new.request.bytes() });
         Some((call.id, &mut call.continuation))
     }
 
@@ -255,13 +273,15 @@ impl<C> Client<C> {
             .sessions
             .get_mut(new.session.number())
             .filter(|session| new.suits(session))?;
-        let (slot, deadline) = (session.free_slot(), new.deadline(shared));
+        let (slot, deadline) = (session.free_slot(), shared.now.plus(new.timeout(shared)));
         if slot.is_none() && session.backlog.len() >= shared.config.max_backlog {
             return None;
         }
         let record = self.calls.reserve(new.session, shared);
         let call = self.calls.create(record);
-        new.fill(call, deadline, session, shared);
+        new.fill(call, deadline);
+        session.calls += 1;
+        shared.stats.calls += 1;
         shared.timers.fire_by(&mut call.timer, deadline);
         match slot {
             Some(slot) => {
@@ -317,10 +337,16 @@ impl<C> Client<C> {
         self.calls.completed()
     }
 
-    /// A call made since the clock was last read has a deadline from that reading, however old. If
-    /// the clock has now moved by a large `step`, this makes its time start only now.
-    pub(crate) fn postpone_new_calls(&mut self, step: u64) {
-        self.calls.postpone_fresh(step);
+    /// A call made since the clock was last read has its times from that reading, however old. This
+    /// moves them on by the clock's `step`, unless that is too small to matter.
+    pub(crate) fn postpone_new_calls(&mut self, step: u64, is_negligible: bool) {
+        self.calls.postpone_fresh(step, is_negligible);
+    }
+
+    /// Notes that the batch is being transmitted without a reading of the clock.
+    #[inline(always)]
+    pub(crate) fn sending_untimed(&mut self) {
+        self.calls.note_departure();
     }
 
     #[inline(always)]
@@ -335,8 +361,8 @@ impl<C> Client<C> {
     }
 
     #[inline]
-    pub(crate) fn has_reports(&self) -> bool {
-        !self.queues.reports.is_empty()
+    pub(crate) fn reports(&self) -> usize {
+        self.queues.reports.len()
     }
 
     /// Tells congestion controllers what has happened. One that panics loses only its own report.
@@ -357,18 +383,15 @@ impl<C> Client<C> {
                 (Report::Feedback(feedback), Some(controller)) => controller.update(&feedback),
                 (Report::Feedback(_), None) => {}
             }
-            if let Some(pace) = session
+            let controller = session.pacer.controller.as_deref();
+            let pace = controller.map(|controller| controller.pace());
+            session
                 .pacer
-                .controller
-                .as_deref()
-                .map(|controller| controller.pace())
-            {
-                session.pacer.adopt(pace, shared.config.optimizations);
-                if !session.pacer.is_paced() && session.pace_timer.is_running() {
-                    shared.timers.fire_by(&mut session.pace_timer, shared.now);
-                }
-                self.queues.wake(session);
+                .adopt(pace.unwrap_or_default(), shared.config.optimizations);
+            if !session.pacer.is_paced() && session.pace_timer.is_running() {
+                shared.timers.fire_by(&mut session.pace_timer, shared.now);
             }
+            self.queues.wake(session);
         }
     }
 

@@ -33,6 +33,8 @@ const SAMPLE_INTERVAL: u64 = 16_000;
 pub(super) struct Pacer {
     /// The most packets in flight.
     pub(super) window: u32,
+    /// The same, or 0 while packets must wait for their pace, or for the controller to have its say.
+    pub(super) unpaced_window: u32,
     /// Whether feedback is waiting for the controller, which may then want to hear more.
     has_feedback: bool,
     /// Bytes per second, or 0 while packets bypass the rate limiter.
@@ -58,6 +60,7 @@ impl Pacer {
     pub(super) fn new(credits: u32, rtt: Rtt) -> Self {
         Self {
             window: credits,
+            unpaced_window: 0,
             has_feedback: false,
             rate: 0,
             quiet_at: Instant::NEVER,
@@ -82,8 +85,15 @@ impl Pacer {
             None if optimizations.contains(Optimizations::RATE_LIMITER_BYPASS) => 0,
             None => u64::MAX,
         };
+        let may_send_at_once =
+            self.rate == 0 && optimizations.contains(Optimizations::BATCHED_TIMESTAMPS);
+        self.unpaced_window = if may_send_at_once { self.window } else { 0 };
         let bypass = optimizations.contains(Optimizations::TIMELY_BYPASS);
-        self.ignore_below = if bypass { nanos(pace.ignore_below) } else { 0 };
+        self.ignore_below = match self.controller {
+            None => u64::MAX,
+            Some(_) if bypass => nanos(pace.ignore_below),
+            Some(_) => 0,
+        };
         self.has_feedback = false;
         self.end_quiet();
     }
@@ -173,6 +183,7 @@ impl Pacer {
             prefetch(controller, 3);
             self.end_quiet();
             self.has_feedback = true;
+            self.unpaced_window = 0;
             report(Feedback {
                 now,
                 rtt: (rtt != 0).then(|| Duration::from_nanos(rtt)),

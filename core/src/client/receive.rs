@@ -7,17 +7,13 @@ use super::session::Session;
 use super::transfer::{Spares, Transfer};
 use super::{Action, Client, Queues};
 use crate::error::{CallError, Error};
-use crate::session::wrong_request;
+use crate::session::{RELEASE_FROM, wrong_request};
 use crate::shared::Shared;
 use crate::stats::DropReason;
 use crate::transport::Source;
 use crate::wire::fault::Failure;
 use crate::wire::header::{HEADER, Header, Kind, Marks, PACKET_MASK, Status};
 use crate::wire::terms::{Extensions, MAX_MESSAGE};
-
-/// A server is told at once that it may free a response of this size. It asks about smaller ones,
-/// if the slot's next request is long in coming.
-const RELEASE_FROM: usize = 16 << 10;
 
 /// What a packet has brought about, for the caller to act on before it does anything else.
 pub(crate) enum Response {
@@ -45,6 +41,8 @@ impl<C> Client<C> {
         shared: &Shared,
     ) -> Option<(Record, bool)> {
         let session = self.sessions.get_mut(header.session())?;
+        // SAFETY: `Session::new` makes at least one slot.
+        unsafe { core::hint::assert_unchecked(!session.slots.is_empty()) };
         let index = header.request().slot(session.slots.len());
         let slot = session.slots.get(index)?;
         if !header.is_first(Kind::Response, slot.request) {
@@ -57,10 +55,7 @@ impl<C> Client<C> {
         }
         let record = slot.call?;
         let call = &self.calls[record];
-        if call.phase != Phase::Sent
-            || !session.link.is_single(len)
-            || len >= RELEASE_FROM
-            || !session.link.is_from(source)
+        if call.phase != Phase::Sent || !session.link.is_small(len) || !session.link.is_from(source)
         {
             return None;
         }
@@ -71,8 +66,10 @@ impl<C> Client<C> {
             session
                 .pacer
                 .acked_quietly(shared.now, call.sent, exchanged_bytes(call, len));
-        let may_send = session.backlog.len() != 0 || (!session.is_scheduled && session.wants != 0);
-        Some((record, !is_quiet || may_send))
+        Some((
+            record,
+            !is_quiet || session.wants | session.backlog.len() as u64 != 0,
+        ))
     }
 
     /// What an expected response needs only now and then: a sample, and the start of other calls.

@@ -5,6 +5,7 @@ use super::calls::{Call, Calls, Phase};
 use super::session::{Session, Slot};
 use super::transfer::{Spares, Transfer};
 use crate::identity::SessionId;
+use crate::memory::copy;
 use crate::session::Link;
 use crate::shared::Shared;
 use crate::time::Instant;
@@ -17,10 +18,10 @@ const SLOT_TURN: u32 = 4;
 const SESSION_TURN: u32 = 32;
 
 impl<C> Client<C> {
-    /// Whether some session can send.
+    /// How many sessions can send.
     #[inline]
-    pub(crate) fn is_ready(&self) -> bool {
-        !self.queues.ready.is_empty()
+    pub(crate) fn ready(&self) -> usize {
+        self.queues.ready.len()
     }
 
     /// Gives the next session its turn to add packets to the batch, which has room. With
@@ -141,17 +142,38 @@ impl Session {
             {
                 return;
             }
-            let header = first_header(&self.link, call, request, now);
-            // SAFETY: the call holds the request until it completes.
-            let request = unsafe { call.request.bytes() };
-            if !shared.tx.copy_quickly(&self.link, header, request) {
+
+            let Some((header, room)) = shared.tx.add_quickly(&self.link, call.request.len as usize)
+            else {
                 return;
-            }
+            };
+            call.first_header(&self.link, request, now).write(header);
             self.wants &= self.wants - 1;
             self.in_flight += 1;
             call.phase = Phase::Sent;
             call.sent = now;
             call.resend_at = resend_at;
+            // SAFETY: the call holds the request until it completes.
+            copy(room, unsafe { call.request.bytes() });
+        }
+    }
+
+    /// Takes a call's one packet back out of the batch if it has not left, since a call that ends
+    /// before the next poll must not run.
+    pub(super) fn unsend<C>(&mut self, call: &mut Call<C>, shared: &mut Shared) {
+        if call.phase != Phase::Sent {
+            return;
+        }
+        let request = (
+            Ok(Kind::Request),
+            self.link.remote,
+            self.slots[usize::from(call.slot)].request,
+        );
+        let is_meant =
+            |header: Header| (header.kind(), header.session(), header.request()) == request;
+        if shared.tx.withdraw(self.link.route, is_meant) {
+            self.in_flight -= 1;
+            call.phase = Phase::Unsent;
         }
     }
 
@@ -290,7 +312,7 @@ impl Session {
                 unsafe {
                     let request = (call.request, call.request.key(&shared.pool));
                     let (first, later) = (
-                        first_header(link, call, slot.request, now),
+                        call.first_header(link, slot.request, now),
                         control(Kind::Request).with_size(call.request.len),
                     );
                     let header = |index| {
@@ -310,14 +332,32 @@ impl Session {
     }
 }
 
-/// The header of a request's first packet.
+/// The header of a request's first packet. `time_left` is for a call that states a deadline.
 #[inline(always)]
-fn first_header<C>(link: &Link, call: &Call<C>, request: RequestNum, now: Instant) -> Header {
-    let header = Header::new(Kind::Request, link.remote, call.request_type, request)
-        .with_size(call.request.len);
-    if call.has_stated_deadline && link.control {
-        header.with_time_left(call.deadline.since(now))
-    } else {
-        header
+pub(super) fn first_header(
+    link: &Link,
+    request_type: u8,
+    request: RequestNum,
+    size: u32,
+    time_left: Option<u64>,
+) -> Header {
+    let header = Header::new(Kind::Request, link.remote, request_type, request).with_size(size);
+    match time_left {
+        Some(left) if link.control => header.with_time_left(left),
+        _ => header,
+    }
+}
+
+impl<C> Call<C> {
+    #[inline(always)]
+    fn first_header(&self, link: &Link, request: RequestNum, now: Instant) -> Header {
+        let time_left = self.has_stated_deadline.then(|| self.deadline.since(now));
+        first_header(
+            link,
+            self.request_type,
+            request,
+            self.request.len,
+            time_left,
+        )
     }
 }

@@ -13,7 +13,7 @@ use super::rtt::Rtt;
 use super::silence::Silence;
 use super::transfer::{Spares, Transfer};
 use crate::identity::SessionId;
-use crate::memory::prefetch;
+
 use crate::session::{Link, with_slot_count};
 use crate::shared::Shared;
 use crate::stats::SessionStats;
@@ -116,12 +116,6 @@ impl Session {
         open
     }
 
-    /// Starts loading what sending a request and taking in its response will need.
-    #[inline(always)]
-    pub(super) fn prefetch(&self) {
-        prefetch(&self.link, 4);
-    }
-
     /// Whether a slot has something to send, and there is a credit for it.
     #[inline]
     pub(super) fn can_send(&self) -> bool {
@@ -143,11 +137,16 @@ impl Session {
 
     /// Gives a call the [`free_slot`](Self::free_slot).
     #[inline(always)]
-    pub(super) fn occupy<C>(&mut self, index: usize, record: Record, call: &mut Call<C>) {
+    pub(super) fn take_slot(&mut self, index: usize, record: Record) {
         self.slots[index].call = Some(record);
-        let others = self.free & self.free.wrapping_sub(1);
-        self.wants |= self.free ^ others;
-        self.free = others;
+        self.free &= self.free.wrapping_sub(1);
+    }
+
+    /// A [`take_slot`](Self::take_slot) for a call that waits its turn to send.
+    #[inline(always)]
+    pub(super) fn occupy<C>(&mut self, index: usize, record: Record, call: &mut Call<C>) {
+        self.take_slot(index, record);
+        self.wants |= 1 << index;
         call.phase = Phase::Unsent;
         call.slot = index as u8;
     }

@@ -69,7 +69,7 @@ impl<T: Transport> Endpoint<T> {
             return Err(Error::Reserved);
         }
         self.cx.server.note_handler(request_type);
-        self.datapath.register(request_type, Box::new(handler));
+        self.datapath.handlers.set(request_type, Box::new(handler));
         Ok(())
     }
 

@@ -20,7 +20,7 @@ impl<T: Transport> Endpoint<T> {
     pub(super) fn has_urgent_upkeep(&self) -> bool {
         let cx = &*self.cx;
         cx.server.has_mail()
-            || cx.client.has_reports()
+            || cx.client.reports() != 0
             || cx.server.has_work()
             || cx.shared.quarantine.is_urgent()
             || cx.sessions.event_count() != 0
@@ -53,6 +53,7 @@ impl<T: Transport> Endpoint<T> {
         if is_tick {
             self.tick();
         }
+        self.cx.client.sending_untimed();
         self.datapath.send(&mut self.cx, clock);
         if is_tick || self.cx.shared.quarantine.is_urgent() || self.cx.sessions.event_count() != 0 {
             self.finish_endings();

@@ -1,7 +1,5 @@
 //! Running handlers.
 
-use alloc::boxed::Box;
-
 use super::Datapath;
 use crate::config::Optimizations;
 use crate::context::Context;
@@ -11,7 +9,6 @@ use crate::reply::Reply;
 use crate::server::{BEHIND, Request, SHORT_REQUEST};
 use crate::time::Clock;
 use crate::transport::Transport;
-use crate::wire::fault::Fault;
 
 /// Reading ahead stops after this many nanoseconds or bursts, so that a flood cannot keep the
 /// handlers from running.
@@ -19,26 +16,12 @@ const READ_AHEAD: (u64, usize) = (1_000_000, 256);
 /// The longest that one poll goes on starting queued handlers, in nanoseconds.
 const MAX_SLICE: u64 = 10_000_000;
 
-pub(crate) type Handler = Box<dyn FnMut(Message<'_>, Reply<'_>)>;
-
-#[cold]
-fn refuse_unknown(reply: Reply<'_>) {
-    reply.refuse(Fault::UnknownType);
-}
-
 impl<T: Transport> Datapath<T> {
-    pub(crate) fn register(&mut self, request_type: u8, handler: Handler) {
-        self.handlers[usize::from(request_type)] = Some(handler);
-    }
-
     /// A [`check`](Self::check) must follow.
     #[inline(always)]
     pub(super) fn run_handler(&mut self, cx: &mut Context, request: Request, message: Message<'_>) {
         let reply = Reply::new(cx, request.ticket, request.deadline);
-        match &mut self.handlers[usize::from(request.request_type)] {
-            Some(handler) => handler(message, reply),
-            None => refuse_unknown(reply),
-        }
+        self.handlers.call(request.request_type, message, reply);
     }
 
     /// Runs, queues or sheds a request whose bytes are `data`, or else in its slot.

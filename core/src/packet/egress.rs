@@ -15,7 +15,13 @@ impl Context {
     /// Whether there is anything to send.
     #[inline(always)]
     pub(crate) fn has_packets(&self) -> bool {
-        self.client.is_ready() || !self.shared.tx.is_empty() || self.server.is_ready()
+        self.ready() != 0 || !self.shared.tx.is_empty()
+    }
+
+    /// Zero unless some session can send.
+    #[inline(always)]
+    fn ready(&self) -> usize {
+        self.client.ready() | self.server.ready()
     }
 }
 
@@ -24,10 +30,20 @@ impl<T: Transport> Datapath<T> {
     /// [checked](Self::check) the context.
     #[inline(always)]
     pub(crate) fn send(&mut self, cx: &mut Context, clock: &impl Clock) {
-        if cx.client.has_reports() {
+        if cx.client.reports() | cx.ready() != 0 {
+            core::hint::cold_path();
+            self.pull_and_send(cx, clock);
+        } else if !cx.shared.tx.is_empty() {
+            self.transmit(cx);
+        }
+    }
+
+    #[inline(never)]
+    fn pull_and_send(&mut self, cx: &mut Context, clock: &impl Clock) {
+        if cx.client.reports() != 0 {
             cx.client.run_controllers(&mut cx.shared);
         }
-        let is_more = (cx.client.is_ready() || cx.server.is_ready()) && self.fill(cx, clock);
+        let is_more = cx.ready() != 0 && self.fill(cx, clock);
         if !cx.shared.tx.is_empty() {
             self.transmit(cx);
         }
@@ -39,7 +55,7 @@ impl<T: Transport> Datapath<T> {
     /// Reads the clock, and then does a [`send`](Self::send).
     #[inline(never)]
     pub(crate) fn send_queued(&mut self, cx: &mut Context, clock: &impl Clock) {
-        cx.advance(clock.now());
+        cx.advance_before_sending(clock.now());
         self.send(cx, clock);
     }
 
@@ -57,10 +73,10 @@ impl<T: Transport> Datapath<T> {
             }
             cx.client
                 .next_packets(&mut cx.shared, self.stamps_each_packet);
-            if cx.server.is_ready() && cx.shared.tx.has_room() {
+            if cx.server.ready() != 0 && cx.shared.tx.has_room() {
                 cx.server.next_packets(&mut cx.shared);
             }
-            if !cx.client.is_ready() && !cx.server.is_ready() {
+            if cx.ready() == 0 {
                 return false;
             }
         }
@@ -73,9 +89,11 @@ impl<T: Transport> Datapath<T> {
         let shared = &mut cx.shared;
         // SAFETY: the context has been checked since user code was last lent it, so its routes and
         // keys are this transport's.
-        if !unsafe { shared.tx.transmit(&mut self.transport, shared.now) } {
-            shared.timers.wake_by(shared.tx.next_retry());
-        }
+        unsafe {
+            shared
+                .tx
+                .transmit(&mut self.transport, &shared.now, &mut shared.timers)
+        };
     }
 
     /// Goes on filling and transmitting batches for as long as the transport takes them whole.

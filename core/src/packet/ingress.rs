@@ -2,18 +2,37 @@
 
 use core::hint::cold_path;
 
-use super::{BURST, Datapath};
-use crate::client::{Record, Response};
+use super::Datapath;
+use super::expected::whole_message;
+use crate::client::Response;
 use crate::context::Context;
 use crate::memory::Message;
-use crate::server::{BEHIND, Received, Request};
+use crate::server::{BEHIND, Received};
 use crate::stats::DropReason;
 use crate::time::{Clock, Instant};
-use crate::transport::{RxPacket, Transport};
-use crate::wire::header::{Datagram, HEADER, Header, Marks, next_in_batch};
+use crate::transport::{RxPacket, Source, Transport};
+use crate::wire::header::{Datagram, Header, Marks, next_in_batch};
 
 /// A packet that may have waited this many nanoseconds in a host gives no congestion signal.
 const LATE: u64 = 20_000;
+
+/// The sender of a datagram, and what this host saw of it.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    pub(super) source: Source,
+    pub(super) marks: Marks,
+}
+
+/// Where a datagram of the last `receive` came from, and its bytes.
+#[inline(always)]
+pub(super) fn open<'a>(datagram: &RxPacket, late: Marks) -> (Origin, &'a [u8]) {
+    let mut marks = late;
+    marks.set(Marks::CONGESTED, datagram.congested());
+    let source = datagram.source();
+    // SAFETY: the transport is released only after `take_in`, and what handlers and continuations
+    // are lent cannot outlive them.
+    (Origin { source, marks }, unsafe { datagram.bytes() })
+}
 
 impl<T: Transport> Datapath<T> {
     /// Receives one burst of datagrams, acts on it and sends the answers. Returns its length.
@@ -21,29 +40,33 @@ impl<T: Transport> Datapath<T> {
     #[inline(always)]
     pub(crate) fn receive(&mut self, cx: &mut Context, clock: &impl Clock) -> usize {
         self.release_rx();
-        let burst = self.burst.min(BURST);
-        let count = self.transport.receive(&mut self.rx[..burst]).min(burst);
-        self.holds_rx = count != 0;
+        let count = self.transport.receive(&mut self.rx);
+        if count == 0 {
+            cx.advance(clock.now());
+            self.drained = cx.now();
+            return 0;
+        }
+        self.holds_rx = true;
         cx.advance(clock.now());
-        let arrived_after = self.drained;
-        if count < burst {
+        let (arrived_after, count) = (self.drained, count.min(self.rx.len()));
+        if count < self.rx.len() {
             self.drained = cx.now();
         }
-        if count != 0 {
-            self.take_in(cx, count, arrived_after, clock);
-            self.release_rx();
-        }
+        self.take_in(cx, count, arrived_after, clock);
+        self.holds_rx = false;
+        self.transport.release();
         count
     }
 
     /// Whether the answers that timers wait for may be next in the receive queue.
     pub(crate) fn is_behind(&self, cx: &Context, last_count: usize) -> bool {
-        last_count == self.burst && cx.now().since(self.drained) < cx.shared.timeouts.min_rto
+        last_count == self.rx.len() && cx.now().since(self.drained) < cx.shared.timeouts.min_rto
     }
 
     #[inline(always)]
     pub(super) fn release_rx(&mut self) {
         if self.holds_rx {
+            cold_path();
             self.holds_rx = false;
             self.transport.release();
         }
@@ -74,26 +97,63 @@ impl<T: Transport> Datapath<T> {
                 cx.server.fell_behind();
             }
         }
+        // A lone packet's answer does not wait for the clock, unless the last one was slow.
+        if let [datagram] = &self.rx[..count]
+            && !datagram.congested()
+            && let (origin, bytes) = open(datagram, late)
+            && self.handlers.take_expected_datagram(cx, origin, bytes)
+        {
+            if !cx.shared.was_slow {
+                cx.client.sending_untimed();
+                return self.send(cx, clock);
+            }
+        } else {
+            late = self.take_burst(cx, count, arrived_after, late, clock);
+        }
+        self.send_part(cx, arrived_after, late, clock);
+    }
+
+    /// Takes in `count` datagrams, and returns the marks of the last ones, whose answers are unsent.
+    #[inline(never)]
+    fn take_burst(
+        &mut self,
+        cx: &mut Context,
+        count: usize,
+        arrived_after: Instant,
+        mut late: Marks,
+        clock: &impl Clock,
+    ) -> Marks {
         if cx.server.has_many_sessions() {
             self.prefetch(cx, count);
         }
-        let mut packets = 0;
-        for index in 0..count {
+        let (mut next, mut packets) = (0, 0);
+        while next < count {
             if packets >= self.tx_batch {
                 late = self.send_part(cx, arrived_after, late, clock);
                 packets = 0;
             }
-            packets += self.take_datagram(cx, self.rx[index % BURST], late, clock);
+            let (origin, bytes) = open(&self.rx[next], late);
+            let (mut datagrams, mut taken) = (0, 0);
+            if self.may_expect(origin) && whole_message(bytes).is_some() {
+                let end = count.min(next + self.tx_batch - packets);
+                datagrams = self
+                    .handlers
+                    .take_expected_datagrams(cx, &self.rx[next..end], late);
+                taken = datagrams;
+            }
+            if datagrams == 0 {
+                (datagrams, taken) = (1, self.take_datagram(cx, origin, bytes, clock));
+            }
+            next += datagrams;
+            packets += taken;
         }
-        // A lone packet's answer does not wait for the clock, unless the last one was slow.
-        let is_lone = packets == 1 && count == 1 && !self.was_slow && cx.server.is_calm();
-        if !is_lone {
-            self.time_part(cx, arrived_after, late, clock);
-        }
-        self.send(cx, clock);
-        if is_lone {
-            self.time_part(cx, arrived_after, Marks::LATE, clock);
-        }
+        late
+    }
+
+    /// Whether packets may take the short path, which reads no clock and heeds no congestion mark.
+    #[inline(always)]
+    fn may_expect(&self, origin: Origin) -> bool {
+        !origin.marks.contains(Marks::CONGESTED) && !self.stamps_each_packet
     }
 
     /// Starts loading the server sessions that the `count` datagrams just received are for. A client's
@@ -128,7 +188,8 @@ impl<T: Transport> Datapath<T> {
         late: Marks,
         clock: &impl Clock,
     ) -> Marks {
-        self.time_part(cx, arrived_after, late, clock);
+        cx.advance(clock.now());
+        self.note_time(cx, arrived_after, late);
         self.send(cx, clock);
         if cx.now().since(arrived_after) > LATE {
             Marks::LATE
@@ -137,21 +198,14 @@ impl<T: Transport> Datapath<T> {
         }
     }
 
-    /// Reads the clock after some packets have been handled. If that has made their answers late,
-    /// and they were not known to be `late` already, it marks them.
+    /// Follows a reading of the clock after some packets have been handled. If that has made their
+    /// answers late, and they were not known to be `late` already, it marks them.
     #[inline(always)]
-    fn time_part(
-        &mut self,
-        cx: &mut Context,
-        arrived_after: Instant,
-        late: Marks,
-        clock: &impl Clock,
-    ) {
-        cx.advance(clock.now());
-        self.was_slow = false;
+    fn note_time(&mut self, cx: &mut Context, arrived_after: Instant, late: Marks) {
+        cx.shared.was_slow = false;
         if cx.now().0 - arrived_after.0 > LATE {
             cold_path();
-            self.was_slow = true;
+            cx.shared.was_slow = true;
             if late.is_empty() {
                 cx.shared.tx.mark_late();
             }
@@ -166,48 +220,21 @@ impl<T: Transport> Datapath<T> {
     fn take_datagram(
         &mut self,
         cx: &mut Context,
-        datagram: RxPacket,
-        late: Marks,
-        clock: &impl Clock,
-    ) -> usize {
-        // SAFETY: the transport is released only after `take_in`, and what handlers and
-        // continuations are lent cannot outlive them.
-        let bytes = unsafe { datagram.bytes() };
-        self.source = datagram.source();
-        self.marks = late;
-        if datagram.congested() || self.stamps_each_packet {
-            cold_path();
-            self.marks.set(Marks::CONGESTED, datagram.congested());
-            return self.take_any_datagram::<false>(cx, bytes, clock);
-        }
-        if let Some((header, data)) = bytes.split_first_chunk()
-            && Header::from_bytes(header).size() as usize == data.len()
-            && self.take_expected(cx, header, data)
-        {
-            return 1;
-        }
-        self.take_any_datagram::<true>(cx, bytes, clock)
-    }
-
-    /// With `PLAIN`, the datagram has no congestion mark and its packets need no timestamps.
-    #[inline(never)]
-    fn take_any_datagram<const PLAIN: bool>(
-        &mut self,
-        cx: &mut Context,
+        origin: Origin,
         bytes: &[u8],
         clock: &impl Clock,
     ) -> usize {
+        let Origin { source, marks } = origin;
         let mut batch = match Datagram::parse(bytes) {
             Ok(Datagram::Batch(batch)) => batch,
             Ok(Datagram::Single(header, data)) => {
-                let (source, marks) = (self.source, self.marks);
-                if !PLAIN
-                    || header.is_for_client()
-                    || !cx
+                let is_part = self.may_expect(origin)
+                    && !header.is_for_client()
+                    && cx
                         .server
-                        .on_expected_part(header, data, source, marks, &mut cx.shared)
-                {
-                    self.take_unexpected(cx, header, data, clock);
+                        .on_expected_part(header, data, source, marks, &mut cx.shared);
+                if !is_part {
+                    self.take_unexpected(cx, origin, header, data, clock);
                 }
                 return 1;
             }
@@ -217,10 +244,14 @@ impl<T: Transport> Datapath<T> {
             }
         };
         let mut count = 0;
-        while let Some((header, data)) = next_in_batch(&mut batch) {
-            if !PLAIN || !self.take_expected(cx, header, data) {
-                self.take_unexpected(cx, Header::from_bytes(header), data, clock);
+        loop {
+            if self.may_expect(origin) {
+                count += self.handlers.take_expected_in_batch(cx, origin, &mut batch);
             }
+            let Some((header, data)) = next_in_batch(&mut batch) else {
+                break;
+            };
+            self.take_unexpected(cx, origin, Header::from_bytes(header), data, clock);
             count += 1;
         }
         if !batch.is_empty() {
@@ -229,104 +260,11 @@ impl<T: Transport> Datapath<T> {
         count
     }
 
-    /// Takes in a packet whose size field is the length of its data, if it is a whole message that
-    /// is just what its slot expects. Says whether it was.
-    #[inline(always)]
-    fn take_expected(&mut self, cx: &mut Context, header: &[u8; HEADER], data: &[u8]) -> bool {
-        let was_expected = match Header::from_bytes(header).is_for_client() {
-            true => self.take_expected_response(cx, header, data),
-            false => self.take_expected_request(cx, header, data),
-        };
-        self.check(cx);
-        was_expected
-    }
-
-    #[inline(never)]
-    fn take_expected_response(&self, cx: &mut Context, header: &[u8; HEADER], data: &[u8]) -> bool {
-        match cx.client.on_expected_response(
-            Header::from_bytes(header),
-            data.len(),
-            self.source,
-            &cx.shared,
-        ) {
-            None => return false,
-            Some((record, false)) => cx.complete(record, data, None),
-            Some((record, true)) => self.finish_response(cx, header, data, record),
-        }
-        true
-    }
-
-    #[inline(never)]
-    fn finish_response(
-        &self,
-        cx: &mut Context,
-        header: &[u8; HEADER],
-        data: &[u8],
-        record: Record,
-    ) {
-        cx.client.after_response(
-            record,
-            self.marks | Header::from_bytes(header).marks(),
-            &cx.shared,
-        );
-        cx.complete(record, data, None);
-    }
-
-    #[inline(never)]
-    fn take_expected_request(
-        &mut self,
-        cx: &mut Context,
-        header: &[u8; HEADER],
-        data: &[u8],
-    ) -> bool {
-        self.run_if_expected(cx, Header::from_bytes(header), data, Instant::NEVER)
-            || self.take_request_with_deadline(cx, header, data)
-    }
-
-    #[inline(never)]
-    fn take_request_with_deadline(
-        &mut self,
-        cx: &mut Context,
-        header: &[u8; HEADER],
-        data: &[u8],
-    ) -> bool {
-        let header = Header::from_bytes(header);
-        let deadline = cx.server.untimed_deadline(header, &cx.shared);
-        deadline.is_some_and(|deadline| {
-            self.run_if_expected(cx, header.without_time_left(), data, deadline)
-        })
-    }
-
-    #[inline(always)]
-    fn run_if_expected(
-        &mut self,
-        cx: &mut Context,
-        header: Header,
-        data: &[u8],
-        deadline: Instant,
-    ) -> bool {
-        let Some(ticket) = cx.server.on_expected_request(
-            header,
-            data.len(),
-            self.source,
-            self.marks,
-            &mut cx.shared,
-        ) else {
-            return false;
-        };
-        let request = Request {
-            ticket,
-            request_type: header.request_type(),
-            deadline,
-        };
-        self.run_handler(cx, request, Message::borrowed(data));
-        true
-    }
-
     #[inline(never)]
     fn take_unexpected(
         &mut self,
         cx: &mut Context,
+        Origin { source, marks }: Origin,
         header: Header,
         data: &[u8],
         clock: &impl Clock,
@@ -334,7 +272,7 @@ impl<T: Transport> Datapath<T> {
         if self.stamps_each_packet {
             cx.advance(clock.now());
         }
-        let (source, marks) = (self.source, self.marks);
+
         let taken = if header.is_for_client() {
             let response = cx
                 .client

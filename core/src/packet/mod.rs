@@ -5,18 +5,19 @@
 
 mod dispatch;
 mod egress;
+mod expected;
+mod handlers;
 mod ingress;
 
 use alloc::boxed::Box;
-use alloc::sync::Arc;
+use alloc::vec;
 
-pub(crate) use self::dispatch::Handler;
+use self::handlers::Handlers;
 use crate::config::Optimizations;
 use crate::context::Context;
-use crate::server::Mailbox;
+
 use crate::time::Instant;
-use crate::transport::{RxPacket, Source, Transport};
-use crate::wire::header::Marks;
+use crate::transport::{RxPacket, Transport};
 
 /// The most datagrams that one `receive` takes in.
 const BURST: usize = 32;
@@ -24,10 +25,7 @@ const BURST: usize = 32;
 /// A transport, and the handlers that its requests go to. It serves one [`Context`].
 pub(crate) struct Datapath<T> {
     pub(crate) transport: T,
-    /// Tells that context from any other.
-    owner: Arc<Mailbox>,
-    /// By request type.
-    handlers: Box<[Option<Handler>; 256]>,
+    pub(crate) handlers: Handlers,
     /// After taking in this many packets, the answers to them are sent.
     tx_batch: usize,
     /// Whether the clock is read for every packet.
@@ -38,14 +36,9 @@ pub(crate) struct Datapath<T> {
     drained: Instant,
     /// What `drained` was when the endpoint last went to sleep.
     slept: Instant,
-    /// Whether the last packets took long enough to handle for their answers to be late.
-    was_slow: bool,
-    /// The sender of the datagram in hand, and what this host saw of it.
-    source: Source,
-    marks: Marks,
-    /// The most datagrams to receive at once.
-    burst: usize,
-    rx: [RxPacket; BURST],
+
+    /// Room for the most datagrams to receive at once.
+    rx: Box<[RxPacket]>,
 }
 
 impl<T: Transport> Datapath<T> {
@@ -57,8 +50,7 @@ impl<T: Transport> Datapath<T> {
         Self {
             tx_batch,
             transport,
-            owner: cx.server.mailbox().clone(),
-            handlers: Box::new([const { None }; _]),
+            handlers: Handlers::new(cx),
             stamps_each_packet: !config
                 .optimizations
                 .contains(Optimizations::BATCHED_TIMESTAMPS),
@@ -66,25 +58,19 @@ impl<T: Transport> Datapath<T> {
             drained: Instant::default(),
             slept: Instant::default(),
 
-            was_slow: false,
-            source: Source(0),
-            marks: Marks::empty(),
-            burst: tx_batch.min(BURST),
-            rx: [RxPacket::EMPTY; BURST],
+            rx: vec![RxPacket::EMPTY; tx_batch.min(BURST)].into(),
         }
     }
 
     #[inline(always)]
     pub(crate) fn serves(&self, cx: &Context) -> bool {
-        Arc::ptr_eq(&self.owner, cx.server.mailbox())
+        self.handlers.serve(cx)
     }
 
-    /// Safe code can swap the contexts of two endpoints whenever it is lent one. A transport must
-    /// not be given another's routes and keys, nor a context another's packets. So this follows all
-    /// user code that is lent the context.
+    /// See [`Handlers::check`].
     #[inline(always)]
     pub(crate) fn check(&self, cx: &Context) {
-        assert!(self.serves(cx), "an endpoint's context was replaced");
+        self.handlers.check(cx);
     }
 
     /// See [`Transport::prepare_sleep`].

@@ -1,61 +1,123 @@
 //! Taking in the answers that handlers give.
 
+use core::hint::cold_path;
+use core::ptr::NonNull;
+
 use super::Server;
 use super::send::Ready;
-use super::session::{Session, Stage, Ticket};
+use super::session::{Session, Slot, Stage, Ticket};
 use crate::memory::{MsgBuf, copy};
+use crate::session::Link;
 use crate::shared::Shared;
 use crate::wire::fault::{Failure, Fault};
 use crate::wire::header::{Header, Kind, Marks};
 
-impl Server {
-    /// Answers with the `len` bytes that `fill` writes, if the request still waits for an answer.
-    /// Nothing changes before `fill` has returned.
+/// Points at the slot of a request that came by the short path, so that its answer need not look
+/// for it again. It is valid until the [`Server`] is next used.
+#[derive(Clone, Copy)]
+pub(crate) struct Shortcut {
+    link: NonNull<Link>,
+    slot: NonNull<Slot>,
+}
+
+impl Shortcut {
+    /// The slot has gone from [`Stage::RespondedShort`] to [`Stage::Handling`].
     #[inline(always)]
-    pub(crate) fn answer_with(
+    pub(super) fn new(session: &mut Session, index: usize) -> Self {
+        Self {
+            link: NonNull::from(&session.link),
+            slot: NonNull::from(&mut session.slots[index]),
+        }
+    }
+}
+
+impl Slot {
+    /// Whether a response of `len` bytes is short, and fits the preallocated buffer.
+    #[inline(always)]
+    fn has_room_for(&self, link: &Link, len: usize) -> bool {
+        link.is_short(len)
+            && self
+                .preallocated
+                .as_ref()
+                .is_some_and(|kept| len <= kept.capacity())
+    }
+
+    /// Keeps the response that `fill` writes, which it [has room for](Self::has_room_for), and adds
+    /// it to the batch. The request had one packet, and its client has not been told to wait.
+    /// `None` if the response has yet to be sent.
+    #[inline(always)]
+    fn respond_shortly(
         &mut self,
-        ticket: Ticket,
+        link: &Link,
         marks: Marks,
         len: usize,
         fill: impl FnOnce(&mut [u8]),
         shared: &mut Shared,
-    ) {
-        if let Some((session, index)) = self
-            .sessions
-            .at_stage(ticket, |stage| stage == Stage::Handling)
-            && let (link, slot) = (&session.link, &mut session.slots[index])
-            && let Some(buffer) = &mut slot.preallocated
-            && link.is_short(len)
-            && buffer.resize(len).is_ok()
-        {
-            let response = &mut buffer[..];
-            fill(response);
-            let marks = marks | slot.marks;
-            let mut header = Header::new(
-                Kind::Response,
-                link.remote,
-                slot.request_type,
-                ticket.request,
-            )
+    ) -> Option<()> {
+        let response = self.preallocated.as_mut()?;
+        response.resize(len).ok()?;
+        let response = &mut response[..];
+        fill(response);
+        let (front, room) = shared.tx.add_quickly(link, len)?;
+        let mut header = Header::new(Kind::Response, link.remote, self.request_type, self.request)
             .with_size(len as u32);
-            if !marks.is_empty() && link.control {
-                header = header.with_marks(marks);
+        if !(marks | self.marks).is_empty() {
+            cold_path();
+            if link.control {
+                header = header.with_marks(marks | self.marks);
             }
-            if slot.last == 0
-                && !slot.is_client_waiting
-                && shared.tx.copy_quickly(link, header, response)
-            {
-                slot.stage = Stage::RespondedShort;
-                return;
-            }
-            return session.responded(index, marks, &mut self.ready, shared);
         }
-        self.answer_in_any_buffer(ticket, marks, len, fill, shared);
+        header.write(front);
+        self.stage = Stage::RespondedShort;
+        copy(room, response);
+        Some(())
+    }
+}
+
+impl Server {
+    /// The early return of [`answer_with`](Self::answer_with).
+    ///
+    /// # Safety
+    ///
+    /// `shortcut` came from this server along with `ticket`, and is still valid.
+    #[inline(always)]
+    pub(crate) unsafe fn answer_by_shortcut(
+        &mut self,
+        shortcut: Option<Shortcut>,
+        ticket: Ticket,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+        shared: &mut Shared,
+    ) {
+        if let Some(Shortcut { link, mut slot }) = shortcut
+            // SAFETY: the session's block is still where it was, and `self` lends it to nobody else.
+            && let (link, slot) = unsafe { (link.as_ref(), slot.as_mut()) }
+            && slot.has_room_for(link, len)
+        {
+            if slot
+                .respond_shortly(link, Marks::empty(), len, fill, shared)
+                .is_none()
+            {
+                self.send_written_response(ticket, shared);
+            }
+            return;
+        }
+        cold_path();
+        self.answer_with(ticket, Marks::empty(), len, fill, shared);
     }
 
-    /// Apart, so that the short path keeps nothing in registers across a call.
+    #[cold]
     #[inline(never)]
-    fn answer_in_any_buffer(
+    fn send_written_response(&mut self, ticket: Ticket, shared: &mut Shared) {
+        if let Some((session, index)) = self.sessions.at_stage(ticket, Stage::is_unanswered) {
+            session.responded(index, Marks::empty(), &mut self.ready, shared);
+        }
+    }
+
+    /// Answers with the `len` bytes that `fill` writes, if the request still waits for an answer.
+    /// Nothing changes before `fill` has returned.
+    #[inline(never)]
+    pub(crate) fn answer_with(
         &mut self,
         ticket: Ticket,
         marks: Marks,
@@ -66,6 +128,16 @@ impl Server {
         let Some((session, index)) = self.sessions.at_stage(ticket, Stage::is_unanswered) else {
             return;
         };
+        let (link, slot) = (&session.link, &mut session.slots[index]);
+        if slot.has_room_for(link, len) && slot.last == 0 && !slot.is_client_waiting {
+            if slot
+                .respond_shortly(link, marks, len, fill, shared)
+                .is_none()
+            {
+                session.responded(index, marks, &mut self.ready, shared);
+            }
+            return;
+        }
         match session.response_buffer(index, len, shared) {
             Ok(mut allocated) => {
                 let slot = &mut session.slots[index];
@@ -91,12 +163,7 @@ impl Server {
             return shared.pool.free(response);
         };
         let (link, slot) = (&session.link, &mut session.slots[index]);
-        let fault = if link.is_short(response.len())
-            && slot
-                .preallocated
-                .as_ref()
-                .is_some_and(|kept| response.len() <= kept.capacity())
-        {
+        let fault = if slot.has_room_for(link, response.len()) {
             self.answer_with(
                 ticket,
                 marks,

@@ -18,6 +18,7 @@ use alloc::vec::Vec;
 
 use self::admission::Admission;
 pub(crate) use self::admission::{BEHIND, SHORT_REQUEST};
+pub(crate) use self::answer::Shortcut;
 pub(crate) use self::mailbox::Mailbox;
 use self::reassembly::Reassembly;
 pub(crate) use self::receive::Received;

@@ -3,7 +3,7 @@
 use super::reassembly::Reassembly;
 use super::send::Ready;
 use super::session::{Session, Stage, Ticket};
-use super::{Request, Server};
+use super::{Request, Server, Shortcut};
 use crate::memory::prefetch;
 use crate::session::wrong_request;
 use crate::shared::Shared;
@@ -65,11 +65,14 @@ impl Server {
         source: Source,
         marks: Marks,
         shared: &mut Shared,
-    ) -> Option<Ticket> {
+    ) -> Option<(Ticket, Shortcut)> {
         self.is_calm().then_some(())?;
         let session = self.sessions.get_mut(header.session())?;
         let count = session.slots.len();
-        let slot = session.slots.get_mut(header.request().slot(count))?;
+        // SAFETY: `Session::new` makes at least one slot.
+        unsafe { core::hint::assert_unchecked(count != 0) };
+        let index = header.request().slot(count);
+        let slot = session.slots.get_mut(index)?;
         let request = slot.request.next(count);
         let is_next =
             header.is_first(Kind::Request, request) && slot.stage == Stage::RespondedShort;
@@ -79,10 +82,11 @@ impl Server {
         slot.begin(request, header.request_type(), Stage::Handling, marks);
         session.requests += 1;
         shared.stats.requests += 1;
-        Some(Ticket {
+        let ticket = Ticket {
             session: session.id,
             request,
-        })
+        };
+        Some((ticket, Shortcut::new(session, index)))
     }
 
     /// The early return of [`on_packet`](Self::on_packet), for the next packet in order of a long

@@ -38,9 +38,10 @@ pub(super) struct Ready {
 }
 
 impl Server {
+    /// How many sessions can send.
     #[inline]
-    pub(crate) fn is_ready(&self) -> bool {
-        !self.ready.sessions.is_empty()
+    pub(crate) fn ready(&self) -> usize {
+        self.ready.sessions.len()
     }
 
     /// Gives the next session its turn to add packets to the batch, which has room.

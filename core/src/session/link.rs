@@ -8,6 +8,9 @@ use crate::wire::terms::{Extensions, MIN_PACKET_DATA, Terms};
 
 /// Messages up to this size are always copied: a NIC would inline them anyway.
 const ALWAYS_COPIED: u32 = 128;
+/// A server is told at once that it may free a response of this size. It asks about smaller ones,
+/// if the slot's next request is long in coming.
+pub(crate) const RELEASE_FROM: usize = 16 << 10;
 
 /// The fields that every packet needs come first.
 #[derive(Clone, Copy, Debug)]
@@ -22,13 +25,15 @@ pub(crate) struct Link {
     short_below: u16,
     /// The largest message that is allowed and has only one packet.
     max_single: u16,
+    /// The largest of those that is below [`RELEASE_FROM`].
+    max_small: u16,
     /// The size that a shared datagram may grow to; 0 without packing.
     pub(crate) packing_limit: u16,
     /// The peer's session number.
     pub(crate) remote: u16,
     pub(crate) data_per_packet: u16,
-    pub(crate) control: bool,
     pub(crate) ecn: bool,
+    pub(crate) control: bool,
     pub(crate) terms: Terms,
 }
 
@@ -52,6 +57,7 @@ impl Link {
             route: route.id,
             short_below: short_below.min(max_single + 1) as u16,
             max_single: max_single as u16,
+            max_small: max_single.min(RELEASE_FROM as u32 - 1) as u16,
             packing_limit: packing_limit as u16,
             remote,
             data_per_packet: (terms.packet - HEADER as u32) as u16,
@@ -103,6 +109,12 @@ impl Link {
     #[inline]
     pub(crate) fn is_single(&self, size: usize) -> bool {
         size <= self.max_single.into()
+    }
+
+    /// Whether a response of `size` bytes [is single](Self::is_single), and needs no release.
+    #[inline]
+    pub(crate) fn is_small(&self, size: usize) -> bool {
+        size <= self.max_small.into()
     }
 
     /// How many packets a message of `size` bytes has.

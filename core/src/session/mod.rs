@@ -18,7 +18,7 @@ use self::accept::Accepting;
 pub(crate) use self::by_number::{ByNumber, with_slot_count};
 use self::connect::Connecting;
 pub use self::event::Event;
-pub(crate) use self::link::{Link, wrong_request};
+pub(crate) use self::link::{Link, RELEASE_FROM, wrong_request};
 use self::table::{Entry, Table};
 use crate::config::Config;
 use crate::error::{CloseReason, Error};

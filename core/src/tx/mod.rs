@@ -7,20 +7,24 @@
 //! larger one points into its message buffer. Such pointers never outlast
 //! [`transmit`](TxBatch::transmit), which copies what the transport does not take.
 
+mod amend;
 mod full_routes;
 mod refused;
 
 use alloc::boxed::Box;
 use alloc::vec;
+use core::hint::cold_path;
 use core::ptr::NonNull;
 use core::slice;
 
 use self::full_routes::FullRoutes;
+use crate::hint::expect;
 use crate::memory::{View, copy};
 use crate::session::Link;
 use crate::time::Instant;
+use crate::timers::Timers;
 use crate::transport::{MemoryKey, RouteId, Segment, Transport, TxPacket};
-use crate::wire::header::{Datagram, HEADER, Header, Marks, PADDING, next_in_batch};
+use crate::wire::header::{HEADER, Header, PADDING};
 
 /// The bounds on the bytes in a batch. It shrinks while the transport refuses packets.
 const MIN_ROOM: usize = 16 << 10;
@@ -31,6 +35,9 @@ const ARENA: usize = MAX_ROOM + 2 * HEADER + MAX_COPY;
 const MAX_COPY: usize = u16::MAX as usize;
 const MAX_DATAGRAMS: u8 = u8::MAX;
 
+/// Room for a packet's header and its data.
+type Blank<'a> = (&'a mut [u8; HEADER], &'a mut [u8]);
+
 /// Bytes that packets point into, kept as a raw pointer so that those stay valid.
 struct Arena(NonNull<[u8]>);
 
@@ -38,6 +45,12 @@ impl Arena {
     #[inline]
     fn at(&self, offset: usize) -> *mut u8 {
         self.0.cast::<u8>().as_ptr().wrapping_add(offset)
+    }
+
+    /// Whether all of a datagram is a copy in here.
+    fn holds(&self, datagram: &TxPacket) -> bool {
+        let bytes = self.at(0).cast_const()..self.at(ARENA).cast_const();
+        datagram.body.is_empty() && bytes.contains(&datagram.head.start)
     }
 }
 
@@ -147,42 +160,52 @@ impl TxBatch {
     /// Adds a copy of a packet that is a whole message. Says whether there was room.
     #[must_use]
     pub(crate) fn copy(&mut self, link: &Link, header: Header, data: &[u8]) -> bool {
-        !self.full_routes.contains(link.route) && self.copy_unless(link, header, data, |_| false)
+        if self.full_routes.contains(link.route) {
+            return false;
+        }
+        let Some((front, room)) = self.add_unless(link, data.len(), |_| false) else {
+            return false;
+        };
+        header.write(front);
+        copy(room, data);
+        true
     }
 
-    /// A [`copy`](Self::copy) that calls nothing, and so may also fail while another route is full.
+    /// Adds a packet that is a whole message, and returns the room for its header and `len` bytes
+    /// of data, which the caller must fill. It calls nothing, and so may also fail while another route is full.
     #[inline(always)]
     #[must_use]
-    pub(crate) fn copy_quickly(&mut self, link: &Link, header: Header, data: &[u8]) -> bool {
-        self.copy_unless(link, header, data, |batch| {
-            batch.full_routes.may_contain(link.route)
-        })
+    pub(crate) fn add_quickly(&mut self, link: &Link, len: usize) -> Option<Blank<'_>> {
+        self.add_unless(link, len, |batch| batch.full_routes.may_contain(link.route))
     }
 
     #[inline(always)]
-    fn copy_unless(
+    fn add_unless(
         &mut self,
         link: &Link,
-        header: Header,
-        data: &[u8],
+        len: usize,
         is_full: impl FnOnce(&Self) -> bool,
-    ) -> bool {
-        let len = HEADER + data.len();
-        if self.open_key != link.packing_key || self.used + len > self.open_end {
-            if !self.has_room() || is_full(self) || data.len() > MAX_COPY {
-                return false;
-            }
-            self.open(link, len);
+    ) -> Option<Blank<'_>> {
+        if len > MAX_COPY {
+            return None;
         }
-        let at = self.arena.at(self.used);
-        self.used += len;
-        // SAFETY: these `len` bytes lie in the open datagram, or are those that `open` made room
-        // for, inside the arena. Nothing reads them yet, and the slice is only written.
+        if self.open_key != link.packing_key || self.used + HEADER + len > self.open_end {
+            expect(self.used < self.end)?;
+            expect(!is_full(self))?;
+            expect(self.len != MAX_DATAGRAMS)?;
+            self.open(link, HEADER + len);
+        }
+        let start = self.used;
+        self.used += HEADER + len;
+        // SAFETY: these bytes lie in the open datagram, or are those that `open` made room for, inside
+        // the arena, all of which is initialised. Nothing else refers to them while `self` is borrowed.
         unsafe {
-            header.write(&mut *at.cast());
-            copy(slice::from_raw_parts_mut(at.add(HEADER), data.len()), data);
+            let at = self.arena.0.cast::<u8>().add(start);
+            Some((
+                at.cast().as_mut(),
+                slice::from_raw_parts_mut(at.add(HEADER).as_ptr(), len),
+            ))
         }
-        true
     }
 
     /// Starts a datagram whose first packet has `len` bytes, behind room for a batch header.
@@ -221,11 +244,12 @@ impl TxBatch {
 
     #[inline(always)]
     fn push(&mut self, link: &Link, head: Segment, body: Segment) {
+        let index = usize::from(self.len);
+        self.len += 1;
         let mut datagram = TxPacket::new(link.route, head, body);
         datagram.ecn_capable = link.ecn;
         datagram.markable = link.control;
-        self.datagrams[usize::from(self.len)] = datagram;
-        self.len += 1;
+        self.datagrams[index] = datagram;
     }
 
     /// Adds packet `index` of a message, for which [`room_for`](Self::room_for) has promised room,
@@ -277,60 +301,40 @@ impl TxBatch {
         (HEADER + len) as u32
     }
 
-    /// Marks every answer in the batch as having waited in this host.
-    #[cold]
-    pub(crate) fn mark_late(&mut self) {
-        self.close_datagram();
-        for datagram in self.datagrams[..self.len.into()]
-            .iter()
-            .filter(|datagram| datagram.markable)
-        {
-            // SAFETY: a head is in the arena or in header room that the library holds alone, and is
-            // valid until the round ends. Nothing else refers to it meanwhile.
-            let head = unsafe {
-                slice::from_raw_parts_mut(datagram.head.start.cast_mut(), datagram.head.len())
-            };
-            let is_batch = matches!(Datagram::parse(head), Ok(Datagram::Batch(_)));
-            let mut rest = &mut head[if is_batch { HEADER } else { 0 }..];
-            while let Some(bytes) = rest.first_chunk_mut() {
-                Header::from_bytes(bytes)
-                    .with_marks(Marks::LATE)
-                    .write(bytes);
-                match next_in_batch(&mut &*rest).filter(|_| is_batch) {
-                    Some((_, data)) => {
-                        let len = HEADER + data.len();
-                        rest = &mut rest[len..];
-                    }
-                    None => break,
-                }
-            }
-        }
-    }
-
-    /// Offers the batch to the transport, and says whether it took all.
+    /// Offers the batch to the transport. If that does not take all, `timers` get the time to retry.
     ///
     /// # Safety
     ///
     /// The routes and keys in the batch are those of `transport`.
     #[inline(always)]
-    pub(crate) unsafe fn transmit(&mut self, transport: &mut impl Transport, now: Instant) -> bool {
-        self.close_datagram();
+    pub(crate) unsafe fn transmit(
+        &mut self,
+        transport: &mut impl Transport,
+        now: &Instant,
+        timers: &mut Timers,
+    ) {
+        if self.used > self.first_end {
+            self.close_datagram();
+        }
+        self.open_end = 0;
+        let count = self.len.into();
         // SAFETY: routes close only after `purge`, links size packets to their routes, and the
         // callers of `data` keep segments valid until the round ends below.
-        let taken = unsafe { transport.transmit(&self.datagrams[..self.len.into()]) };
-        let took_all = taken >= self.len.into();
-        if took_all {
-            self.sent += u64::from(self.len);
+        let taken = unsafe { transport.transmit(&self.datagrams[..count]) };
+        if taken >= count {
+            self.sent += count as u64;
             self.clear();
         } else {
+            cold_path();
             // SAFETY: the transport is the same.
-            unsafe { self.keep_refused(transport, taken, now) };
+            unsafe { self.keep_refused(transport, taken, *now) };
+            timers.wake_by(self.next_retry());
         }
         if self.needs_flush {
+            cold_path();
             transport.flush();
             self.needs_flush = false;
         }
-        took_all
     }
 
     #[inline]

@@ -63,10 +63,10 @@ impl TxBatch {
     pub(crate) fn detach(&mut self) {
         self.close_datagram();
         self.round = self.round.wrapping_add(1);
-        let arena = self.arena.at(0).cast_const()..self.arena.at(ARENA).cast_const();
+
         for datagram in &mut self.datagrams[..self.len.into()] {
             let (head, body, size) = (datagram.head, datagram.body, datagram.size());
-            if body.is_empty() && arena.contains(&head.start) {
+            if self.arena.holds(datagram) {
                 continue;
             }
             assert!(self.used + size <= ARENA, "`data` keeps room for a copy");

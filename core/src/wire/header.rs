@@ -57,7 +57,7 @@ impl RequestNum {
     /// The slot of this number, in a session of `slots` slots.
     #[inline]
     pub(crate) fn slot(self, slots: usize) -> usize {
-        (self.0 >> 20) as usize & slots.wrapping_sub(1)
+        (self.0 as u32 >> 20) as usize & slots.wrapping_sub(1)
     }
 
     /// Whether this lies in the half of all numbers that follows `other`.

@@ -1,6 +1,7 @@
 //! The script as a command.
 
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::process::CommandExt;
 use std::process::Stdio;
 
 use mlx5_model::Profile;
@@ -46,6 +47,14 @@ fn input_signals_and_the_exit_status_pass_through() {
     let script = "trap 'exit 7' INT; read x; echo $x; for i in $(seq 300); do sleep 0.1; done";
     let mut command = wrapper();
     let command = command.args(["sh", "-c", script]);
+    // A background job inherits an ignored SIGINT, which a shell cannot trap.
+    // SAFETY: `signal` may be called between `fork` and `exec`.
+    unsafe {
+        command.pre_exec(|| {
+            libc::signal(libc::SIGINT, libc::SIG_DFL);
+            Ok(())
+        })
+    };
     let mut child = command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
