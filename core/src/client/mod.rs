@@ -94,8 +94,7 @@ enum Report {
 struct Queues {
     /// The numbers of the sessions that can send now, in the order of their turns.
     ready: VecDeque<u16>,
-    /// The packets that the first of them sent in a turn that ran out of room, and that goes on.
-    turn_used: u32,
+
     reports: VecDeque<(SessionId, Report)>,
 }
 
@@ -142,7 +141,7 @@ impl<C> Client<C> {
             calls: Calls::new(random.next() as u32),
             queues: Queues {
                 ready: VecDeque::new(),
-                turn_used: 0,
+
                 reports: VecDeque::with_capacity(64),
             },
             spares: Spares::new(),

@@ -61,7 +61,7 @@ impl<C> Client<C> {
         let mut most = if one_packet {
             1
         } else {
-            SESSION_TURN - core::mem::take(&mut self.queues.turn_used)
+            SESSION_TURN - u32::from(core::mem::take(&mut session.turn_used))
         };
         let (now, is_paced) = (shared.now, session.pacer.is_paced());
         if is_paced {
@@ -89,7 +89,7 @@ impl<C> Client<C> {
             // Turns of equal length make equal shares, however the room comes.
             session.is_scheduled = true;
             self.queues.ready.push_front(number);
-            self.queues.turn_used = SESSION_TURN - most;
+            session.turn_used = (SESSION_TURN - most) as u8;
         } else if session.releases != 0 || (session.can_send() && !is_early(session)) {
             self.queues.schedule(session);
         } else if session.can_send() {
@@ -108,14 +108,14 @@ impl<C> Client<C> {
         }
     }
 
-    /// The route that a session waited for has room.
+    /// The route that a session waited for has room. It was first in line then, and is so again.
     pub(crate) fn on_room(&mut self, id: SessionId) {
         if let Some(session) = self
             .sessions
             .get_mut(id.number())
             .filter(|session| session.id == id)
         {
-            self.queues.schedule(session);
+            self.queues.ready.push_front(session.id.number());
         }
     }
 }

@@ -47,6 +47,8 @@ pub(super) struct Session<S: ?Sized = [Slot]> {
     pub(super) is_scheduled: bool,
     /// The slot whose turn it is for a credit.
     pub(super) turn: u8,
+    /// The packets that it sent in a turn that ran out of room, and that goes on.
+    pub(super) turn_used: u8,
     pub(super) backlog: Backlog,
     pub(super) link: Link,
     pub(super) pacer: Pacer,
@@ -77,6 +79,7 @@ fn boxed<const N: usize>(
         link,
         is_scheduled: false,
         turn: 0,
+        turn_used: 0,
         pacer: Pacer::new(link.terms.credits, rtt),
         pace_timer: shared.timers.create(Owner::Pace(id.number())),
         latency: 0,

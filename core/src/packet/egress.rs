@@ -134,7 +134,7 @@ impl<T: Transport> Datapath<T> {
                 .tx
                 .retry(&mut self.transport, cx.shared.now, &mut woken)
         };
-        for id in woken {
+        for id in woken.into_iter().rev() {
             cx.client.on_room(id);
             cx.server.on_room(id);
         }

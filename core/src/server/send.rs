@@ -15,10 +15,10 @@ use crate::wire::terms::Extensions;
 /// A session's list of what it owes keeps its allocation up to this length.
 const KEPT: usize = 8;
 /// The most answers that a session sends before the next has its turn.
-const TURN: u32 = 32;
+const TURN: u8 = 32;
 /// The same for a classic session while the transport is full. Its client takes the wait for its turn
 /// for congestion, so a session that sends little must wait less than one that sends much.
-const SHORT_TURN: u32 = 4;
+const SHORT_TURN: u8 = 4;
 
 /// An answer that is yet to be made into packets.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,18 +30,13 @@ pub(super) struct Owed {
 
 /// The sessions that owe answers, in the order of their turns. Those whose routes are full wait in
 /// the batch instead.
-#[derive(Default)]
-pub(super) struct Ready {
-    sessions: VecDeque<SessionId>,
-    /// The answers that the first of them sent in a turn that ran out of room, and that goes on.
-    turn_used: u32,
-}
+pub(super) type Ready = VecDeque<SessionId>;
 
 impl Server {
     /// How many sessions can send.
     #[inline]
     pub(crate) fn ready(&self) -> usize {
-        self.ready.sessions.len()
+        self.ready.len()
     }
 
     /// Gives the next session its turn to add packets to the batch, which has room.
@@ -49,7 +44,6 @@ impl Server {
     pub(crate) fn next_packets(&mut self, shared: &mut Shared) {
         let Some(session) = self
             .ready
-            .sessions
             .pop_front()
             .and_then(|id| self.sessions.by_id(id))
         else {
@@ -60,7 +54,7 @@ impl Server {
         }
         let is_short = !session.link.control && shared.tx.was_refused_lately();
         let turn = if is_short { SHORT_TURN } else { TURN };
-        for used in core::mem::take(&mut self.ready.turn_used)..turn {
+        for used in core::mem::take(&mut session.turn_used)..turn {
             let Some(mut owed) = session.owed.pop_front() else {
                 break;
             };
@@ -71,23 +65,23 @@ impl Server {
             }
             if !session.make_packets(&mut owed, shared) {
                 session.owed.push_front(owed);
-                self.ready.sessions.push_front(session.id);
-                self.ready.turn_used = used;
+                self.ready.push_front(session.id);
+                session.turn_used = used;
                 return;
             }
         }
         if !session.owed.is_empty() {
-            self.ready.sessions.push_back(session.id);
+            self.ready.push_back(session.id);
         } else if session.owed.capacity() > KEPT.max(session.slots.len()) {
             session.owed.shrink_to(KEPT);
         }
     }
 
-    /// The route that a session waited for has room.
+    /// The route that a session waited for has room. It was first in line then, and is so again.
     pub(crate) fn on_room(&mut self, id: SessionId) {
-        self.ready
-            .sessions
-            .extend(self.session(id).map(|session| session.id));
+        if self.session(id).is_some() {
+            self.ready.push_front(id);
+        }
     }
 }
 
@@ -210,7 +204,7 @@ impl Session {
     #[inline(never)]
     fn owe(&mut self, owed: Owed, ready: &mut Ready) {
         if self.owed.is_empty() {
-            ready.sessions.push_back(self.id);
+            ready.push_back(self.id);
         }
         // The client has asked again for what has yet to be sent.
         if !self

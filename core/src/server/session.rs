@@ -158,6 +158,8 @@ pub(super) struct Session<S: ?Sized = [Slot]> {
     pub(super) claims: Option<Arc<Claims>>,
     /// Whether it is in the line of sessions that wait for memory.
     pub(super) is_in_line: bool,
+    /// The answers that it sent in a turn that ran out of room, and that goes on.
+    pub(super) turn_used: u8,
     pub(super) slots: S,
 }
 
@@ -177,6 +179,7 @@ fn boxed<const N: usize>(
         last_admitted: Instant::default(),
         claims: None,
         is_in_line: false,
+        turn_used: 0,
         slots: core::array::from_fn(|index| Slot {
             request: link.first_request(index).previous(N),
             preallocated: responses.pop(),

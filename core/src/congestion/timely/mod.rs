@@ -66,7 +66,7 @@ const MAX_ROUND_TRIPS: f64 = 16.0;
 /// From this many round trips after a decrease, the step doubles with each. Sessions that share a
 /// link meet a queue sooner, which matters because the fastest would start doubling first.
 const HYPERACTIVE_ROUND_TRIPS: u64 = 32;
-/// It also takes this many increases, since a session that seldom sends can miss a queue.
+/// It also takes this many increases with hardly any queue, since a session can miss a queue's peak.
 const HYPERACTIVE_INCREASES: u8 = 8;
 /// After a decrease, the rate is held until the RTT has not fallen for this many round trips.
 const HOLD_ROUND_TRIPS: u8 = 2;
@@ -180,7 +180,7 @@ struct State {
     congested_rounds: u8,
     /// Rounds in a row in which the session was paced and the queue was never near empty.
     undrained_rounds: u8,
-    /// Increases since the last decrease.
+    /// Increases since the last decrease, and since the queue was last far from empty.
     increases: u8,
     /// Rounds in a row in which the session used under half of its rate.
     underused_rounds: u8,
@@ -469,7 +469,10 @@ impl State {
     /// The increase is for the time that has passed, not for the round. Otherwise a slow session,
     /// whose rounds are long, would gain less than a fast one between two decreases and stay slow.
     fn increase(&mut self, now: Instant, rate: f64, round_trips: f64) {
-        self.increases = self.increases.saturating_add(1);
+        self.increases = match self.undrained_rounds {
+            0 => self.increases.saturating_add(1),
+            _ => 0,
+        };
         let step = f64::from(self.step);
         let threshold = self.threshold();
 

@@ -102,9 +102,7 @@ impl Run<'_> {
         // Loss, too, costs some sessions timeouts that the others escape.
         if self.is_lossless() && !must_poll {
             match client.endpoint.congestion {
-                None if client.route_queue.is_none() => load.check_shares(0.5, 0.9),
-                // A session that finds its route full loses its place among those that are ready.
-                None => load.check_shares(0.25, 0.8),
+                None => load.check_shares(0.5, 0.9),
                 Some(_) => self.check_rates_converge(&load, ROUNDS * round, cost),
             }
         }
