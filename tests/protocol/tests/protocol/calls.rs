@@ -491,3 +491,68 @@ fn slow_handlers_on_three_nodes_run_once_while_resends_back_off() {
         }
     }
 }
+
+#[test]
+fn calls_that_end_before_the_next_poll_never_run_and_the_others_do() {
+    for config in both() {
+        for ended in 0..16 {
+            let mut pair = Pair::new(config.clone());
+            for _ in 0..2 {
+                let warm: Vec<_> = (0..4).map(|_| pair.call(ECHO, b"")).collect();
+                assert!(warm.iter().all(|call| pair.finish(call).is_ok()));
+            }
+            let request = |index| pattern(index, 20 * index);
+            let calls: Vec<_> = (0..4)
+                .map(|index| pair.call(ECHO, &request(index)))
+                .collect();
+            assert_eq!(pair.session_stats().in_flight, 4, "they are in the batch");
+            let is_ended = |index: usize| ended >> index & 1 != 0;
+            for index in (0..4).filter(|&index| is_ended(index)) {
+                assert!(pair.client().cancel(calls[index].id.unwrap()));
+            }
+            for (index, call) in calls.iter().enumerate() {
+                let expected = match is_ended(index) {
+                    true => never_ran(Error::Cancelled),
+                    false => Ok(request(index)),
+                };
+                assert_eq!(pair.finish(call), expected);
+            }
+            let last = pair.call(ECHO, b"");
+            pair.close();
+            assert_eq!(pair.finish(&last), never_ran(crate::CLOSED_HERE));
+            pair.run(ms(10));
+            assert_eq!(pair.runs.get(), 12 - u32::count_ones(ended) as usize);
+            assert_eq!(pair.server().stats().drops.total(), 0);
+        }
+    }
+}
+
+#[test]
+fn a_round_trip_is_timed_from_the_poll_that_sends_its_request() {
+    let mut pair = Pair::new(Config::default());
+    pair.echo(32);
+    let first = pair.session_stats().rtt.unwrap();
+    for pause in [us(15), us(500)].repeat(20) {
+        let call = pair.call(ECHO, &[0; 32]);
+        pair.world.cpu(crate::CLIENT).spend(pause);
+        pair.finish(&call).unwrap();
+    }
+    assert!(pair.session_stats().rtt.unwrap() < first + us(1));
+}
+
+#[test]
+fn a_handler_that_closes_its_session_may_still_answer() {
+    let mut pair = Pair::new(Config::default());
+    let registered = pair.server().register(9, |request, mut reply| {
+        if !request.is_empty() {
+            let session = reply.session();
+            reply.context().close(session).unwrap();
+        }
+        reply.send(b"answer");
+    });
+    registered.unwrap();
+    // Enough for requests to take the short path.
+    (0..100).for_each(|_| assert_eq!(pair.ask(9, b"").unwrap(), b"answer"));
+    let closed = Error::Closed(erpc_net_core::CloseReason::ByPeer);
+    assert_eq!(pair.ask(9, b"close"), maybe_ran(closed));
+}

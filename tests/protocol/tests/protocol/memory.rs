@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use erpc_net_core::{Config, Error, Fault, MsgBuf};
 use erpc_net_protocol_tests::wire::Kind;
-use erpc_net_protocol_tests::{ECHO, HOLD, Pair, SIZED, ms, pattern, us};
-use erpc_net_sim::{Fate, HostConfig, Plane};
+use erpc_net_protocol_tests::{Call, ECHO, HOLD, Pair, SIZED, ms, pattern, us};
+use erpc_net_sim::{Fate, HostConfig, HostId, Pause, Plane};
 
 use crate::{CLIENT, SERVER, both, changed, close_and_check, maybe_ran, never_ran, sized, with};
 
@@ -225,10 +225,7 @@ fn a_fifty_way_incast_of_large_requests_completes_on_default_settings() {
     let request = &*vec![0; 4_200_000].leak();
     let calls: Vec<_> = (0..50)
         .map(|_| {
-            let (session, call) = (
-                pair.world.connect(CLIENT, SERVER).unwrap(),
-                erpc_net_protocol_tests::Call::default(),
-            );
+            let (session, call) = (pair.world.connect(CLIENT, SERVER).unwrap(), Call::default());
             pair.client()
                 .call(session, SIZED, request, call.continuation())
                 .unwrap();
@@ -294,4 +291,85 @@ fn a_request_that_a_slow_handler_holds_up_is_not_evicted_as_stalled() {
                 .all(|call| pair.finish(call).unwrap().len() == 4)
         );
     }
+}
+
+const LONG: &[u8] = &[0; 60_000];
+
+/// A server whose memory for requests is all taken by a call, of which only the first packet arrives.
+fn held_up() -> (Pair, Call) {
+    let server = with(|config| config.reassembly_memory = 64 << 10);
+    let mut pair = Pair::between(Config::default(), server);
+    pair.hook_packets(Fate::Drop, |packet| {
+        packet.kind.plain() == Kind::REQUEST && packet.number > 0
+    });
+    let call = pair.call(SIZED, LONG);
+    pair.run(ms(1));
+    (pair, call)
+}
+
+/// Makes a long call on a new session of `host`.
+fn call_from(pair: &mut Pair, host: HostId) -> Call {
+    let (session, call) = (pair.world.connect(host, SERVER).unwrap(), Call::default());
+    let client = pair.world.endpoint(host);
+    client
+        .call(session, SIZED, LONG, call.continuation())
+        .unwrap();
+    call
+}
+
+#[test]
+fn clients_that_fall_silent_while_they_wait_lose_only_their_turns() {
+    let (mut pair, first) = held_up();
+    let silent = pair.add_host(Config::default());
+    let calls: Vec<_> = (0..10).map(|_| call_from(&mut pair, silent)).collect();
+    pair.run(ms(1));
+    pair.world.pause(silent, Pause::Endpoint);
+    pair.world.clear_hook();
+    pair.finish(&first).unwrap();
+    let last = pair.call(SIZED, LONG);
+    pair.finish_within(ms(250), &last).unwrap();
+    pair.world.resume(silent);
+    assert!(
+        calls
+            .iter()
+            .all(|call| pair.finish_within(ms(10), call).is_ok())
+    );
+}
+
+#[test]
+fn a_stalled_request_makes_way_for_a_client_that_cannot_join_the_line() {
+    let (mut pair, _) = held_up();
+    pair.world.pause(CLIENT, Pause::Endpoint);
+    pair.world.clear_hook();
+    pair.run(ms(3000));
+    let classic = pair.add_host(Config::classic());
+    let call = call_from(&mut pair, classic);
+    pair.finish_within(ms(50), &call).unwrap();
+}
+
+#[test]
+fn reminders_that_overflow_a_receive_queue_do_not_do_so_again() {
+    let config = with(|config| {
+        (config.slots, config.oversubscription) = (64, 16);
+        config.extensions -= erpc_net_core::Extensions::PACKING;
+    });
+    let client = HostConfig {
+        rx_queue: 4,
+        ..config.clone().into()
+    };
+    let mut pair = Pair::between(client, config);
+    let idle = pair.server().stats().buffers;
+    let calls: Vec<_> = (0..64).map(|_| pair.call(HOLD, b"")).collect();
+    pair.run(ms(1000));
+    // The answers leave together, and so do their reminders.
+    for responder in pair.held.take() {
+        responder.send(&[0; 500]);
+    }
+    assert!(
+        calls
+            .iter()
+            .all(|call| pair.finish_within(ms(100), call).is_ok())
+    );
+    pair.run(ms(1000));
+    assert_eq!(pair.server().stats().buffers, idle);
 }

@@ -142,6 +142,26 @@ fn a_slowed_session_returns_to_full_speed_when_it_stops_using_its_rate() {
 }
 
 #[test]
+fn a_slowed_session_is_at_full_speed_again_after_a_long_pause() {
+    let (mut world, session) = warm();
+    world.set_hook(|_, _| Fate::Delay(DELAY / 2));
+    assert_eq!(paced(&mut world, session, 10_000, 5).last(), Some(&true));
+    world.clear_hook();
+    echo(&mut world, session, 32).unwrap();
+    world.run_for(millis(100));
+    // It takes 69 µs at the link's rate.
+    assert!(echo(&mut world, session, 100_000).unwrap() < Duration::from_micros(100));
+}
+
+#[test]
+fn a_session_that_opens_behind_a_queue_knows_the_base_rtt_of_its_route() {
+    let (mut world, _) = warm();
+    world.set_hook(|_, _| Fate::Delay(DELAY / 2));
+    let late = world.connect(CLIENT, SERVER).unwrap();
+    assert_eq!(paced(&mut world, late, 10_000, 8)[3..], [true; 5]);
+}
+
+#[test]
 fn unfit_settings_are_refused_by_name() {
     let (mut timely, mut dcqcn) = (Timely::default(), Dcqcn::default());
     timely.low = timely.high * 2;
