@@ -24,6 +24,8 @@ use crate::wire::header::Marks;
 
 /// A step of the clock, in nanoseconds, that is too small to matter to a deadline.
 const NEGLIGIBLE_STEP: u64 = 20_000;
+/// A step that is too small to matter to a round trip.
+const UNSEEN_STEP: u64 = 2_000;
 /// After a step of this length, requests may have piled up.
 const LONG_STEP: u64 = 1_000_000;
 
@@ -299,9 +301,9 @@ impl Context {
         self.step_to(now, NEGLIGIBLE_STEP);
     }
 
-    /// An [`advance`](Self::advance) that makes this exactly the time at which the newest calls leave.
+    /// An [`advance`](Self::advance) that makes this the time at which the newest calls leave.
     pub(crate) fn advance_before_sending(&mut self, now: Instant) {
-        self.step_to(now, 0);
+        self.step_to(now, UNSEEN_STEP);
     }
 
     #[inline(always)]

@@ -127,8 +127,9 @@ impl Reply<'_> {
     }
 
     /// Whether the caller would understand a refusal. A classic one would see an empty response.
-    pub fn can_refuse(&self) -> bool {
-        self.cx.server.can_refuse(self.ticket)
+    pub fn can_refuse(&mut self) -> bool {
+        let ticket = self.ticket;
+        self.context().server.can_refuse(ticket)
     }
 
     /// Forgets a single-packet request that there is no memory to keep. Its client sends it again.

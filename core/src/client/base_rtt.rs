@@ -10,7 +10,7 @@ use core::cell::Cell;
 use crate::time::Instant;
 use crate::transport::RouteId;
 
-/// A sample is forgotten after one to two of these, so that a longer path is noticed.
+/// While samples come, each is forgotten after one to two of these, so that a longer path is noticed.
 const WINDOW: u64 = 10_000_000_000;
 
 /// All times are in nanoseconds.

@@ -143,8 +143,8 @@ impl Backlog {
 pub(super) struct Calls<C> {
     records: Records<Call<C>>,
     free: Option<Record>,
-    /// The list of calls made since the clock was last read. Only a peer that answers what it has not
-    /// been sent can end one before the next reading, which then may overlook some of them.
+    /// The list of calls made since the clock was last read, newest first. A peer that answers what it
+    /// has not been sent can have a record listed twice, so the list may end in a cycle.
     fresh: Option<Record>,
     /// The first in that list to have been made before the batch was last transmitted.
     departed: Option<Record>,
@@ -252,6 +252,7 @@ impl<C> Calls<C> {
 
     /// Frees the record of an abandoned call whose exchange has ended.
     pub(super) fn discard(&mut self, record: Record, shared: &mut Shared) {
+        self.unlist_fresh(record);
         let call = self.release(record);
         call.recovery = Recovery::default();
         if let Some(copy) = call.buffer.take() {
@@ -287,6 +288,21 @@ impl<C> Calls<C> {
     #[inline(always)]
     pub(super) fn forget_fresh(&mut self) {
         (self.fresh, self.departed) = (None, None);
+    }
+
+    /// Takes a record that is about to be freed off the list of fresh calls, if it is there.
+    fn unlist_fresh(&mut self, record: Record) {
+        let after = self[record].next_fresh;
+        let mut listed = core::iter::successors(self.fresh, |&newer| self[newer].next_fresh)
+            .take(self.records.len());
+        match listed.find(|&newer| newer == record || self[newer].next_fresh == Some(record)) {
+            None => return,
+            Some(first) if first == record => self.fresh = after,
+            Some(newer) => self[newer].next_fresh = after,
+        }
+        if self.departed == Some(record) {
+            self.departed = after;
+        }
     }
 
     #[inline(always)]

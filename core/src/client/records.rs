@@ -24,6 +24,10 @@ impl<T> Records<T> {
         Record(self.0.push_mut(Box::leak(value).into()).cast())
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub(super) fn get(&self, index: u32) -> Option<Record> {
         self.0.get(index as usize).map(|value| Record(value.cast()))
     }

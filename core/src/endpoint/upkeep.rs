@@ -56,6 +56,7 @@ impl<T: Transport> Endpoint<T> {
         self.cx.client.sending_untimed();
         self.datapath.send(&mut self.cx, clock);
         if is_tick || self.cx.shared.quarantine.is_urgent() || self.cx.sessions.event_count() != 0 {
+            self.cx.advance(clock.now());
             self.finish_endings();
         }
         let next = if self.has_urgent_upkeep() {
@@ -103,6 +104,7 @@ impl<T: Transport> Endpoint<T> {
 
     /// Gives back what failed calls and closed sessions held, once nothing points at it any more
     /// (paper appendix B), and delivers events. What the callbacks add waits for the next round.
+    /// The clock has been read since a call was last made, unless no session is left.
     #[cold]
     pub(super) fn finish_endings(&mut self) {
         let cx = &mut *self.cx;

@@ -82,12 +82,17 @@ impl<T: Transport> Datapath<T> {
             }
         }
         self.check(cx);
-        cx.advance(clock.now());
+        let has_called = cx.client.needs_clock();
+        cx.advance_before_sending(clock.now());
         if cx.server.has_work() {
             cx.server
                 .expect_fetch(request.ticket, &turn, cx.now().since(started));
         }
         cx.server.handler_returned(turn, started, &cx.shared);
+        // The handler's own calls are timed from now, so they must not wait for the next handler.
+        if has_called {
+            self.send(cx, clock);
+        }
     }
 
     /// Goes on receiving after a burst of `count` datagrams, and says whether nothing is left.

@@ -36,7 +36,7 @@ pub(super) fn open<'a>(datagram: &RxPacket, late: Marks) -> (Origin, &'a [u8]) {
 
 impl<T: Transport> Datapath<T> {
     /// Receives one burst of datagrams, acts on it and sends the answers. Returns its length.
-    /// The clock has been read afterwards.
+    /// The clock has been read since the burst arrived.
     #[inline(always)]
     pub(crate) fn receive(&mut self, cx: &mut Context, clock: &impl Clock) -> usize {
         self.release_rx();
@@ -188,7 +188,7 @@ impl<T: Transport> Datapath<T> {
         late: Marks,
         clock: &impl Clock,
     ) -> Marks {
-        cx.advance(clock.now());
+        cx.advance_before_sending(clock.now());
         self.note_time(cx, arrived_after, late);
         self.send(cx, clock);
         if cx.now().since(arrived_after) > LATE {

@@ -37,7 +37,7 @@ pub(super) struct Admission {
     always_timed: u8,
     /// What `to_time` rises to: zero while there is no handler to time.
     calm_after: u8,
-    /// Counts the requests that [`Server::untimed_deadline`] has seen.
+    /// How many more requests [`Server::untimed_deadline`] may pass before one is timed.
     untimed: u8,
     is_closing: bool,
     /// When the packets in hand were read.
@@ -138,10 +138,9 @@ impl Server {
     pub(crate) fn untimed_deadline(&mut self, header: Header, shared: &Shared) -> Option<Instant> {
         let (admission, handler) = (&mut self.admission, usize::from(header.request_type()));
         let deadline = admission.received.plus(header.time_left()?);
-        admission.untimed = admission.untimed.wrapping_add(1);
+        admission.untimed = admission.untimed.checked_sub(1)?;
         admission.unseen_wait = admission.received.since(admission.arrived_after);
-        let may_run = !admission.untimed.is_multiple_of(TIME_ONE_IN)
-            && deadline > shared.now
+        let may_run = deadline > shared.now
             && admission.queue.is_futile_for(handler)
             && !admission.limiters[handler].is_limiting(shared.now)
             && self.sessions.get(header.session())?.link.control;
@@ -168,6 +167,9 @@ impl Server {
         shared: &mut Shared,
     ) -> Option<Turn> {
         let (admission, now) = (&mut self.admission, shared.now);
+        if admission.untimed == 0 {
+            admission.untimed = TIME_ONE_IN - 1;
+        }
         let tolerated = if admission.to_time > admission.always_timed {
             BEHIND
         } else {

@@ -130,14 +130,15 @@ impl Reassembly {
     /// packet. If its client cannot be reminded, memory that was kept for it would lie idle until its
     /// next resend, so it joins the line only after long ill luck.
     pub(super) fn retry(&mut self, session: &mut Session, index: usize, shared: &mut Shared) {
-        let slot = &mut session.slots[index];
-        let Some(inbound) = &slot.inbound else {
+        let Some(inbound) = &session.slots[index].inbound else {
             return;
         };
         let (size, waited) = (inbound.size, shared.now.since(inbound.progress));
-        slot.stage = Stage::WaitingForMemory;
         let may_join = session.link.has_reminders() || waited > shared.timeouts.path;
-        match self.alloc_new(size, shared) {
+        // The memory source is user code, so it runs before anything changes.
+        let buffer = self.alloc_new(size, shared);
+        session.slots[index].stage = Stage::WaitingForMemory;
+        match buffer {
             Some(buffer) => self.give(session, index, buffer, shared),
             None if may_join => self.join_line(session, size),
             None => self.was_short = true,

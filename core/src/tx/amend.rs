@@ -61,7 +61,7 @@ impl TxBatch {
     /// offered it. Says whether it did.
     #[cold]
     pub(crate) fn withdraw(&mut self, route: RouteId, is_meant: impl Fn(Header) -> bool) -> bool {
-        // A batch that holds refused packets has no room, so nothing has joined them.
+        // It has no room while it holds packets that the transport has refused.
         if self.end == 0 {
             return false;
         }

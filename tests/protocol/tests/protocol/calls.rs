@@ -556,3 +556,43 @@ fn a_handler_that_closes_its_session_may_still_answer() {
     let closed = Error::Closed(erpc_net_core::CloseReason::ByPeer);
     assert_eq!(pair.ask(9, b"close"), maybe_ran(closed));
 }
+
+#[test]
+fn a_call_from_a_slow_continuation_has_all_its_time_though_another_call_ends() {
+    let mut pair = Pair::new(Config::default());
+    let held = pair.call(HOLD, b"");
+    (0..100).for_each(|_| pair.echo(8));
+    let (session, cpu) = (pair.session, pair.world.cpu(crate::CLIENT));
+    let call = erpc_net_protocol_tests::Call::default();
+    let done = call.continuation();
+    let called = pair.client().call(session, ECHO, b"", move |cx, _, _| {
+        cpu.spend(ms(50));
+        cx.call_within(ms(10), session, ECHO, b"in time", done)
+            .unwrap();
+        assert!(cx.cancel(held.id.unwrap()));
+    });
+    called.unwrap();
+    assert_eq!(pair.finish(&call).unwrap(), b"in time");
+}
+
+#[test]
+fn nested_calls_do_not_wait_for_the_handlers_that_follow() {
+    let mut pair = Pair::new(Config::default());
+    let back = pair.world.connect(crate::SERVER, crate::CLIENT).unwrap();
+    let cpu = pair.world.cpu(crate::SERVER);
+    let registered = pair.server().register(9, move |_, mut reply| {
+        cpu.spend(us(400));
+        reply.context().call(back, ECHO, b"", |_, _, _| {}).unwrap();
+        reply.send(b"");
+    });
+    registered.unwrap();
+    for _ in 0..10 {
+        let calls: Vec<_> = (0..8).map(|_| pair.call(9, b"")).collect();
+        assert!(calls.iter().all(|call| pair.finish(call).is_ok()));
+    }
+    let stats = pair.server().session_stats(back).unwrap();
+    assert!(
+        stats.rtt.unwrap() < us(500) && stats.retransmits == 0,
+        "{stats:?}"
+    );
+}
