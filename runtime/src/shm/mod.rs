@@ -6,6 +6,7 @@ mod memory;
 mod peer;
 mod ring;
 mod setup;
+mod shuttle;
 mod socket;
 mod table;
 #[cfg(test)]
@@ -137,7 +138,7 @@ impl Shm {
                 let start = self.inbox.start().as_ptr().add(self.lent);
                 std::slice::from_raw_parts_mut(start, self.config.max_packet)
             };
-            match inbound.ring.pop(room) {
+            match inbound.ring.pop(room, peer.shuttle.as_mut()) {
                 None => break,
                 Some(0) => {
                     self.counters.rx_malformed += 1;
@@ -210,11 +211,18 @@ unsafe impl Transport for Shm {
                 taken += 1;
                 continue;
             };
+            // The shuttle holds one packet, and a batch gains nothing by it.
+            let mut shuttle = peer.shuttle.as_mut();
+            if let Some(unused) =
+                shuttle.take_if(|shuttle| packets.len() > 1 || !shuttle.has_turn())
+            {
+                unused.stop_pausing();
+            }
             let mut blocked = false;
             while let Some(packet) = packets.get(taken).filter(|packet| packet.route == route) {
                 // SAFETY: our caller says that it is readable and within the route's limit, which
                 // the settings keep within the ring's.
-                if !unsafe { outbound.ring.push(packet) } {
+                if !unsafe { outbound.ring.push(packet, shuttle.take()) } {
                     blocked = outbound.is_draining(self.tick);
                     if blocked {
                         break;
@@ -246,6 +254,10 @@ unsafe impl Transport for Shm {
     fn receive(&mut self, packets: &mut [RxPacket]) -> usize {
         if !self.bell.is_silent() {
             self.answer_bell(0);
+        }
+        // With more peers than one, the time is better spent on looking at the others.
+        if let [only] = self.table.polled[..] {
+            self.table.peers[only].let_answer();
         }
         let (polled, mut filled) = (self.table.polled.len(), 0);
         for _ in 0..polled {

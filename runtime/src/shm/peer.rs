@@ -6,6 +6,7 @@ use erpc_net_core::Instant;
 
 use super::bell::{Bell, GROUPS};
 use super::ring::{Consumer, Producer};
+use super::shuttle::Shuttle;
 use super::socket::{Name, Watched};
 
 /// For how many ticks a full ring may hold up the packets behind it.
@@ -19,6 +20,8 @@ pub(super) struct Peer {
     pub name: Name,
     pub outbound: Option<Outbound>,
     pub inbound: Option<Inbound>,
+    /// It comes and goes with the ring of the side that has the lower name.
+    pub shuttle: Option<Shuttle>,
     /// The open routes to it.
     pub sessions: usize,
     /// Whether it is in the list of peers that every poll looks at.
@@ -142,10 +145,18 @@ impl Peer {
         }
     }
 
+    /// See [`Shuttle::let_peer_answer`].
+    #[inline]
+    pub fn let_answer(&mut self) {
+        if let (Some(shuttle), Some(inbound)) = (&mut self.shuttle, &self.inbound) {
+            shuttle.let_peer_answer(inbound.ring.next());
+        }
+    }
+
     pub fn has_packet(&self) -> bool {
         self.inbound
             .as_ref()
-            .is_some_and(|inbound| inbound.ring.is_ready())
+            .is_some_and(|inbound| inbound.ring.is_ready(self.shuttle.as_ref()))
     }
 
     /// Stops polling the peer, unless it has a packet waiting. The `ticket` is new each time, is
@@ -155,7 +166,7 @@ impl Peer {
         if let Some(inbound) = &self.inbound {
             inbound.ring.set_parked(ticket);
             fence(Ordering::SeqCst);
-            if inbound.ring.is_ready() {
+            if inbound.ring.is_ready(self.shuttle.as_ref()) {
                 inbound.ring.set_parked(0);
                 self.polled = true;
             }

@@ -17,6 +17,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use erpc_net_core::transport::TxPacket;
 
 use super::memory::{self, Shared};
+use super::shuttle::Shuttle;
 
 pub(super) const MAX_PACKET: usize = 32 << 10;
 /// The sizes that the data area may have, if they are powers of two.
@@ -24,11 +25,13 @@ pub(super) const SIZES: RangeInclusive<usize> = 64 << 10..=64 << 20;
 pub(super) const CELLS: usize = 512;
 pub(super) const LINE: usize = 64;
 /// The largest packet that fits in its cell.
-const INLINE: usize = LINE - size_of::<Stamp>();
+pub(super) const INLINE: usize = LINE - size_of::<Stamp>();
 
 // The consumer's two words lie two lines apart, since CPUs fetch lines in pairs.
 /// The stamp of the last packet consumed.
 const CONSUMED_AT: usize = 0;
+/// The line of the [`Shuttle`], if this ring has it.
+pub(super) const SHUTTLE_AT: usize = LINE;
 /// Zero while the consumer polls this ring; otherwise how to get its attention.
 const PARKED_AT: usize = 2 * LINE;
 const CELLS_AT: usize = 4 * LINE;
@@ -134,6 +137,8 @@ pub(super) struct Producer {
     last: Stamp,
     /// The last packet consumed, when we last looked.
     consumed: Stamp,
+    /// Whether the consumer has been seen to take a packet, and so has not refused this ring.
+    is_read: bool,
 }
 
 impl Producer {
@@ -144,17 +149,18 @@ impl Producer {
             ring: Ring::map(&file)?,
             last: Stamp(0),
             consumed: Stamp(0),
+            is_read: false,
         };
         Ok((producer, file))
     }
 
-    /// Adds a packet, unless the ring is full.
+    /// Adds a packet, unless the ring is full. It goes by the `shuttle` if it can.
     ///
     /// # Safety
     ///
     /// The segments are readable, and no longer than [`MAX_PACKET`] together.
     #[inline]
-    pub unsafe fn push(&mut self, packet: &TxPacket) -> bool {
+    pub unsafe fn push(&mut self, packet: &TxPacket, shuttle: Option<&mut Shuttle>) -> bool {
         let (head, body) = (&packet.head, &packet.body);
         debug_assert!(packet.size() <= MAX_PACKET);
         let stamp = Stamp::new(
@@ -168,7 +174,13 @@ impl Producer {
                 return false;
             }
         }
-        let place = self.ring.packet(stamp);
+        // A ring that is refused is replaced, and no packet of it must be left in the shuttle then.
+        let shuttle =
+            shuttle.filter(|shuttle| shuttle.has_turn() && stamp.len() <= INLINE && self.is_read);
+        let place = match &shuttle {
+            Some(shuttle) => shuttle.packet(),
+            None => self.ring.packet(stamp),
+        };
         // SAFETY: a packet of this length fits at `place`, and no segment lies in a ring.
         unsafe {
             ptr::copy_nonoverlapping(head.as_ptr(), place, head.len());
@@ -176,9 +188,13 @@ impl Producer {
                 ptr::copy_nonoverlapping(body.as_ptr(), place.add(head.len()), body.len());
             }
         }
-        self.ring
-            .stamp(stamp.number())
-            .store(stamp.0, Ordering::Release);
+        match shuttle {
+            Some(shuttle) => shuttle.send(stamp.0),
+            None => self
+                .ring
+                .stamp(stamp.number())
+                .store(stamp.0, Ordering::Release),
+        }
         self.last = stamp;
         true
     }
@@ -193,7 +209,7 @@ impl Producer {
         let stamp = Stamp(self.ring.consumed().load(Ordering::Acquire));
         // Otherwise it is no news, and may be from before a rewind.
         if stamp.number() != self.consumed.number() {
-            self.consumed = stamp;
+            (self.consumed, self.is_read) = (stamp, true);
         }
     }
 
@@ -240,24 +256,41 @@ impl Consumer {
         Ring::map(file).map(|ring| Self { ring, next: 1 })
     }
 
+    /// The number of the packet to come.
     #[inline]
-    fn peek(&self) -> Option<Stamp> {
-        let stamp = Stamp(self.ring.stamp(self.next as u16).load(Ordering::Acquire));
-        (stamp.number() == self.next as u16).then_some(stamp)
+    pub fn next(&self) -> u16 {
+        self.next as u16
     }
 
     #[inline]
-    pub fn is_ready(&self) -> bool {
-        self.peek().is_some()
+    fn peek(&self) -> Option<Stamp> {
+        let stamp = Stamp(self.ring.stamp(self.next()).load(Ordering::Acquire));
+        (stamp.number() == self.next()).then_some(stamp)
+    }
+
+    #[inline]
+    pub fn is_ready(&self, shuttle: Option<&Shuttle>) -> bool {
+        self.peek().is_some() || shuttle.is_some_and(|shuttle| shuttle.peek(self.next()).is_some())
     }
 
     /// Copies the next packet to the front of `room`, and returns its length: zero for a packet
     /// that is empty or does not fit.
     #[inline]
-    pub fn pop(&mut self, room: &mut [u8]) -> Option<usize> {
-        let stamp = self.peek()?;
-        let (from, to) = (self.ring.packet(stamp), room.as_mut_ptr());
-        let mut len = stamp.len();
+    pub fn pop(&mut self, room: &mut [u8], shuttle: Option<&mut Shuttle>) -> Option<usize> {
+        let (stamp, from, longest) = match self.peek() {
+            Some(stamp) => (stamp, self.ring.packet(stamp), MAX_PACKET),
+            None => {
+                let shuttle = shuttle?;
+                let stamp = Stamp(shuttle.peek(self.next())?);
+                shuttle.take_turn();
+                // Otherwise the cell's old stamp would pass for new once the numbers have wrapped.
+                self.ring
+                    .stamp(stamp.number())
+                    .store(stamp.0, Ordering::Relaxed);
+                (stamp, shuttle.packet(), INLINE)
+            }
+        };
+        let (mut len, to) = (stamp.len(), room.as_mut_ptr());
         // SAFETY: each copy is within what `packet` says is mapped, and within `room`. A peer that
         // writes meanwhile changes only which bytes we get: the release store below keeps the
         // compiler from putting off the reads, so nothing is ever read from the ring twice.
@@ -265,7 +298,7 @@ impl Consumer {
             if len <= INLINE && INLINE <= room.len() {
                 // A fixed size takes a few moves, and no call.
                 ptr::copy_nonoverlapping(from, to, INLINE);
-            } else if len <= room.len().min(MAX_PACKET) {
+            } else if len <= room.len().min(longest) {
                 ptr::copy_nonoverlapping(from, to, len);
             } else {
                 len = 0;

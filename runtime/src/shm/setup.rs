@@ -14,6 +14,7 @@ use super::Shm;
 use super::bell::{self, Bell};
 use super::peer::{Inbound, Outbound};
 use super::ring::{Consumer, Producer};
+use super::shuttle::Shuttle;
 use super::socket::{Greeting, Name, Watched};
 
 /// The token of the listener and of [`Pending`] connections. A peer's token is its index.
@@ -79,8 +80,12 @@ impl Shm {
             let socket = self.poller.connect(peer.name, index as u64)?;
             let user = self.allowed_user(&socket)?;
             let (ring, file) = Producer::new(self.config.ring_size)?;
+            let peer = &mut self.table.peers[index];
+            if self.name.0 < peer.name.0 {
+                peer.shuttle = Some(Shuttle::own(&file)?);
+            }
             socket.greet(self.name, &file, &self.bell_file)?;
-            self.table.peers[index].outbound = Some(Outbound::new(ring, socket, user));
+            peer.outbound = Some(Outbound::new(ring, socket, user));
             self.greetings_expected += 1;
         }
         Ok(())
@@ -95,6 +100,7 @@ impl Shm {
             } else {
                 // Anyone can claim a name in a greeting, but only its owner listens on it.
                 peer.inbound = None;
+                peer.shuttle.take_if(|_| peer.name.0 < self.name.0);
                 self.counters.peers_refused += 1;
             }
         }
@@ -183,6 +189,10 @@ impl Shm {
     /// Takes a greeting's ring in place of any earlier one from that peer.
     fn adopt(&mut self, socket: Watched, user: u32, greeting: &Greeting) -> io::Result<()> {
         let (ring, bell) = (Consumer::new(&greeting.ring)?, Bell::map(&greeting.bell)?);
+        let is_guest = greeting.name.0 < self.name.0;
+        let shuttle = is_guest
+            .then(|| Shuttle::join(&greeting.ring))
+            .transpose()?;
         let index = self.table.index_of(greeting.name, self.config.max_peers)?;
         let peer = &mut self.table.peers[index];
         let owner = peer.outbound.as_ref().map(|outbound| outbound.user);
@@ -190,12 +200,18 @@ impl Shm {
         if owner.is_some_and(|owner| owner != user) {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
-        // If the socket cannot be watched it is dropped, and the peer greets us again.
-        let socket = socket.set_token(index as u64).ok().map(|()| socket);
+        if let Err(error) = socket.set_token(index as u64) {
+            // The socket is dropped, so the peer greets us again.
+            if owner.is_none() && peer.sessions == 0 {
+                self.table.remove(index);
+            }
+            return Err(error);
+        }
+        peer.shuttle = shuttle.or(peer.shuttle.take());
         peer.inbound = Some(Inbound {
             ring,
             bell,
-            socket,
+            socket: Some(socket),
             user,
         });
         self.exhausted = false;

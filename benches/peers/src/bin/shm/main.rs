@@ -26,7 +26,7 @@ const MAX_WINDOW: usize = 64;
 const WORKLOADS: [(usize, u64); 2] = [(1, 256), (MAX_WINDOW, 4096)];
 const RUN: Duration = Duration::from_millis(20);
 /// The cores are near if a cache line's round trip takes fewer nanoseconds than this.
-const NEAR: f64 = 300.0;
+const NEAR: f64 = 200.0;
 /// A batch of calls that takes this long has failed.
 const PATIENCE: Duration = Duration::from_secs(10);
 

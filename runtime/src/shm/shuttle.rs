@@ -1,0 +1,140 @@
+//! One cache line that carries small packets both ways, for two peers that take turns.
+//!
+//! A packet in a ring crosses between the cores twice: the producer takes the cell from the core that
+//! polls it, and that core takes it back. An answer that is written where its question came finds the
+//! line already at hand.
+//!
+//! The shuttle stands in for the next cell of the sender's ring, and holds the stamp that the cell
+//! would, so packets keep their order. Whoever last took a packet from it has the *turn* to write it.
+//! It lies in the ring of the peer with the lower name, the *owner*, who starts by giving the turn to
+//! the other, the *guest*. Release 0.1.0 neither gives nor takes a turn, so it is only ever sent
+//! packets in cells.
+
+use std::fs::File;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::{hint, io, mem};
+
+use super::memory::Shared;
+use super::ring::{LINE, SHUTTLE_AT};
+
+/// Two bits that a small packet leaves free in its stamp's length, which here say who wrote it.
+const FROM_OWNER: u64 = 1 << 30;
+const FROM_GUEST: u64 = 1 << 29;
+/// The bits of a stamp that hold the packet's number.
+const NUMBER: u64 = u16::MAX as u64;
+
+/// The longest wait for an answer, in the CPU's pause instructions.
+const MOST_PAUSES: u8 = 8;
+/// After this many answers that were there at the first look, a shorter wait is tried.
+const HITS_TO_SHORTEN: u8 = 32;
+
+pub(super) struct Shuttle {
+    memory: Shared,
+    /// What this side adds to a stamp, and what the peer does.
+    ours: u64,
+    theirs: u64,
+    has_turn: bool,
+    /// Whether a packet has gone since [`Shuttle::let_peer_answer`] last ran.
+    has_just_sent: bool,
+    pauses: u8,
+    hits: u8,
+}
+
+impl Shuttle {
+    /// The shuttle in our own ring, which the peer has yet to be given.
+    pub fn own(ring: &File) -> io::Result<Self> {
+        let shuttle = Self::map(ring, FROM_OWNER, FROM_GUEST)?;
+        shuttle.stamp().store(FROM_OWNER, Ordering::Relaxed);
+        Ok(shuttle)
+    }
+
+    /// The shuttle in a peer's ring.
+    pub fn join(ring: &File) -> io::Result<Self> {
+        let mut shuttle = Self::map(ring, FROM_GUEST, FROM_OWNER)?;
+        shuttle.has_turn = shuttle.stamp().load(Ordering::Relaxed) == FROM_OWNER;
+        Ok(shuttle)
+    }
+
+    fn map(ring: &File, ours: u64, theirs: u64) -> io::Result<Self> {
+        Ok(Self {
+            memory: Shared::map(ring, |len| len >= SHUTTLE_AT + LINE)?,
+            ours,
+            theirs,
+            has_turn: false,
+            has_just_sent: false,
+            pauses: 0,
+            hits: 0,
+        })
+    }
+
+    #[inline]
+    fn stamp(&self) -> &AtomicU64 {
+        // SAFETY: `map` saw that the line is there.
+        unsafe { self.memory.word(SHUTTLE_AT) }
+    }
+
+    /// Where the packet lies: in the rest of the line, as in a cell.
+    #[inline]
+    pub fn packet(&self) -> *mut u8 {
+        self.memory.at(SHUTTLE_AT + size_of::<u64>())
+    }
+
+    #[inline]
+    pub fn has_turn(&self) -> bool {
+        self.has_turn
+    }
+
+    /// Sends the packet that has been written, and the turn with it.
+    #[inline]
+    pub fn send(&mut self, stamp: u64) {
+        self.stamp().store(stamp | self.ours, Ordering::Release);
+        (self.has_turn, self.has_just_sent) = (false, true);
+    }
+
+    /// The stamp of the peer's packet, if one with this `number` is here.
+    #[inline]
+    pub fn peek(&self, number: u16) -> Option<u64> {
+        if self.has_turn {
+            return None;
+        }
+        let stamp = self.stamp().load(Ordering::Acquire) ^ self.theirs;
+        (stamp & (FROM_OWNER | FROM_GUEST | NUMBER) == number.into()).then_some(stamp)
+    }
+
+    /// Takes the turn that came with the peer's packet. Copy the packet out before the next send.
+    #[inline]
+    pub fn take_turn(&mut self) {
+        self.has_turn = true;
+    }
+
+    /// Puts off the first look for packet `number` after a send.
+    ///
+    /// A look between the peer's taking the line and its answering would pull the line back, and
+    /// cost two more crossings. So the wait grows until answers are there at the first look. If
+    /// the longest is not enough, it starts again from none.
+    #[inline]
+    pub fn let_peer_answer(&mut self, number: u16) {
+        if !mem::take(&mut self.has_just_sent) {
+            return;
+        }
+        (0..self.pauses).for_each(|_| hint::spin_loop());
+        if self.peek(number).is_none() {
+            self.pauses = (self.pauses + 1) % (MOST_PAUSES + 1);
+        } else {
+            self.hits = (self.hits + 1) % HITS_TO_SHORTEN;
+            self.pauses = self.pauses.saturating_sub((self.hits == 0).into());
+        }
+    }
+
+    /// Leaves the line as an owner of release 0.1.0 would.
+    #[cfg(test)]
+    pub fn clear(self) {
+        self.stamp().store(0, Ordering::Relaxed);
+    }
+
+    /// Notes that a packet has gone in a cell, so that the two sides are not simply taking turns.
+    #[inline]
+    pub fn stop_pausing(&mut self) {
+        (self.pauses, self.has_just_sent) = (0, false);
+    }
+}
