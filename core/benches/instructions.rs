@@ -50,51 +50,51 @@ const fn small(name: &'static str, budget: u32, config: fn() -> Config) -> Case 
 }
 
 const CASES: [Case; 13] = [
-    small("32 B, 64 in flight", 607, Config::default),
+    small("32 B, 64 in flight", 458, Config::default),
     Case {
         window: 1,
-        ..small("32 B, 1 in flight", 1402, Config::default)
+        ..small("32 B, 1 in flight", 937, Config::default)
     },
     Case {
         size: 1 << 20,
         window: 1,
-        ..small("1 MiB requests", 757_271, Config::default)
+        ..small("1 MiB requests", 758_122, Config::default)
     },
-    small("classic: 32 B, 64 in flight", 818, Config::classic),
+    small("classic: 32 B, 64 in flight", 640, Config::classic),
     Case {
         window: 1,
-        ..small("classic: 32 B, 1 in flight", 1375, Config::classic)
+        ..small("classic: 32 B, 1 in flight", 924, Config::classic)
     },
     Case {
         size: 1 << 20,
         window: 1,
-        ..small("classic: 1 MiB requests", 1_524_078, Config::classic)
+        ..small("classic: 1 MiB requests", 1_489_018, Config::classic)
     },
-    small("classic, no batched timestamps", 1873, || {
+    small("classic, no batched timestamps", 1965, || {
         without(Optimizations::BATCHED_TIMESTAMPS)
     }),
-    small("classic, no Timely bypass", 1339, || {
+    small("classic, no Timely bypass", 1331, || {
         without(Optimizations::TIMELY_BYPASS)
     }),
-    small("classic, no rate-limiter bypass", 1084, || {
+    small("classic, no rate-limiter bypass", 1133, || {
         without(Optimizations::RATE_LIMITER_BYPASS)
     }),
-    small("classic, no zero-copy requests", 1485, || {
+    small("classic, no zero-copy requests", 1439, || {
         without(Optimizations::ZERO_COPY_REQUESTS)
     }),
-    small("classic, no preallocated responses", 1390, || {
+    small("classic, no preallocated responses", 1292, || {
         let mut config = Config::classic();
         config.preallocated_response = 0;
         config
     }),
-    small("classic, no congestion control", 818, || {
+    small("classic, no congestion control", 640, || {
         let mut config = Config::classic();
         config.congestion = None;
         config
     }),
     Case {
         has_deadline: true,
-        ..small("32 B, 64 in flight, with deadlines", 735, Config::default)
+        ..small("32 B, 64 in flight, with deadlines", 576, Config::default)
     },
 ];
 
