@@ -214,7 +214,7 @@ unsafe impl Transport for Shm {
             // The shuttle holds one packet, and a batch gains nothing by it.
             let mut shuttle = peer.shuttle.as_mut();
             if let Some(unused) =
-                shuttle.take_if(|shuttle| packets.len() > 1 || !shuttle.has_turn())
+                shuttle.take_if(|shuttle| packets.len() > 1 || !shuttle.may_send())
             {
                 unused.stop_pausing();
             }

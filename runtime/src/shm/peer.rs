@@ -49,7 +49,7 @@ pub(super) struct Outbound {
 pub(super) struct Inbound {
     pub ring: Consumer,
     pub bell: Bell,
-    /// `None` once the peer has hung up. What it left in the ring is still read.
+    /// `None` once the peer has hung up. What it left is still read, until a ring is replaced.
     pub socket: Option<Watched>,
     pub user: u32,
 }
@@ -91,6 +91,19 @@ impl Outbound {
 }
 
 impl Peer {
+    /// Lets go of our ring if the peer has.
+    pub fn drop_dead_outbound(&mut self) {
+        let is_dead = |outbound: &mut Outbound| !outbound.socket.is_alive();
+        if self.outbound.take_if(is_dead).is_some() {
+            self.retire_shuttle();
+        }
+    }
+
+    /// See [`Shuttle::retire`].
+    pub fn retire_shuttle(&mut self) {
+        self.shuttle.iter_mut().for_each(Shuttle::retire);
+    }
+
     /// Gets the peer's attention for new packets, if it has parked our ring.
     ///
     /// To be sure of that takes a fence, which would stall us until the packets' cache lines were

@@ -87,6 +87,12 @@ pub(super) fn cell_at(number: u16) -> usize {
     CELLS_AT + usize::from(number) % CELLS * LINE
 }
 
+/// Whether a ring's file may be `len` bytes long.
+pub(super) fn is_ring_length(len: usize) -> bool {
+    let fits = |size: usize| size.is_power_of_two() && SIZES.contains(&size);
+    len.checked_sub(OVERHEAD).is_some_and(fits)
+}
+
 struct Ring {
     memory: Shared,
     /// The size of the data area, less one.
@@ -95,8 +101,7 @@ struct Ring {
 
 impl Ring {
     fn map(file: &File) -> io::Result<Self> {
-        let fits = |size: usize| size.is_power_of_two() && SIZES.contains(&size);
-        let memory = Shared::map(file, |len| len.checked_sub(OVERHEAD).is_some_and(fits))?;
+        let memory = Shared::map(file, is_ring_length)?;
         let mask = (memory.len() - OVERHEAD - 1) as u32;
         Ok(Self { memory, mask })
     }
@@ -176,7 +181,7 @@ impl Producer {
         }
         // A ring that is refused is replaced, and no packet of it must be left in the shuttle then.
         let shuttle =
-            shuttle.filter(|shuttle| shuttle.has_turn() && stamp.len() <= INLINE && self.is_read);
+            shuttle.filter(|shuttle| shuttle.may_send() && stamp.len() <= INLINE && self.is_read);
         let place = match &shuttle {
             Some(shuttle) => shuttle.packet(),
             None => self.ring.packet(stamp),

@@ -74,8 +74,7 @@ impl Shm {
     fn connect(&mut self, index: usize) -> io::Result<()> {
         let peer = &mut self.table.peers[index];
         peer.due = None;
-        peer.outbound
-            .take_if(|outbound| !outbound.socket.is_alive());
+        peer.drop_dead_outbound();
         if peer.outbound.is_none() {
             let socket = self.poller.connect(peer.name, index as u64)?;
             let user = self.allowed_user(&socket)?;
@@ -124,17 +123,18 @@ impl Shm {
     /// Handles a wake-up or a hang-up from a peer.
     fn on_peer_socket(&mut self, index: usize) {
         let peer = &mut self.table.peers[index];
-        peer.outbound
-            .take_if(|outbound| !outbound.socket.is_alive());
+        peer.drop_dead_outbound();
         let Some(inbound) = &mut peer.inbound else {
             return;
         };
-        if inbound
+        let has_hung_up = inbound
             .socket
             .take_if(|socket| !socket.is_alive())
-            .is_some()
-            && peer.sessions == 0
-        {
+            .is_some();
+        if has_hung_up && peer.name.0 < self.name.0 {
+            peer.retire_shuttle();
+        }
+        if has_hung_up && peer.sessions == 0 {
             self.table.remove(index);
         } else {
             self.table.unpark(index);
@@ -207,7 +207,9 @@ impl Shm {
             }
             return Err(error);
         }
-        peer.shuttle = shuttle.or(peer.shuttle.take());
+        // A shuttle that has outlived our ring may hold a packet of the ring that is being replaced.
+        peer.drop_dead_outbound();
+        peer.shuttle = shuttle.or(peer.shuttle.take().filter(|_| peer.outbound.is_some()));
         peer.inbound = Some(Inbound {
             ring,
             bell,

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::{hint, io, mem};
 
 use super::memory::Shared;
-use super::ring::{LINE, SHUTTLE_AT};
+use super::ring::{self, SHUTTLE_AT};
 
 /// Two bits that a small packet leaves free in its stamp's length, which here say who wrote it.
 const FROM_OWNER: u64 = 1 << 30;
@@ -34,6 +34,7 @@ pub(super) struct Shuttle {
     ours: u64,
     theirs: u64,
     has_turn: bool,
+    is_retired: bool,
     /// Whether a packet has gone since [`Shuttle::let_peer_answer`] last ran.
     has_just_sent: bool,
     pauses: u8,
@@ -57,10 +58,11 @@ impl Shuttle {
 
     fn map(ring: &File, ours: u64, theirs: u64) -> io::Result<Self> {
         Ok(Self {
-            memory: Shared::map(ring, |len| len >= SHUTTLE_AT + LINE)?,
+            memory: Shared::map(ring, ring::is_ring_length)?,
             ours,
             theirs,
             has_turn: false,
+            is_retired: false,
             has_just_sent: false,
             pauses: 0,
             hits: 0,
@@ -80,8 +82,13 @@ impl Shuttle {
     }
 
     #[inline]
-    pub fn has_turn(&self) -> bool {
-        self.has_turn
+    pub fn may_send(&self) -> bool {
+        self.has_turn && !self.is_retired
+    }
+
+    /// Ends our sending for good. The peer has hung up, and if it comes back it will not look here.
+    pub fn retire(&mut self) {
+        self.is_retired = true;
     }
 
     /// Sends the packet that has been written, and the turn with it.

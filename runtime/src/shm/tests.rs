@@ -112,7 +112,7 @@ fn every_size_survives_many_laps_between_threads() {
 
 /// Sends `bytes` alone, and says whether they went by the shuttle.
 fn pass(from: &mut Shm, to: &mut Shm, route: Route, bytes: &[u8]) -> bool {
-    let has_turn = |shm: &Shm| shm.table.peers[0].shuttle.as_ref().unwrap().has_turn();
+    let has_turn = |shm: &Shm| shm.table.peers[0].shuttle.as_ref().unwrap().may_send();
     let (had_turn, sent) = (has_turn(from), [bytes.to_vec()]);
     send(from, route.id, &sent);
     expect(to, &sent);
@@ -200,6 +200,38 @@ fn the_shuttle_starts_afresh_when_either_side_reopens_its_route() {
         assert_prompt(a, b, routes.into());
         assert!(pass(a, b, routes[0], &[1; 46]) && pass(b, a, routes[1], &[2; 46]));
     }
+}
+
+#[test]
+fn a_guest_that_has_not_heard_of_the_new_shuttle_sends_nothing_by_the_old() {
+    let ([mut guest, mut owner], [to_owner, to_guest]) = taking_turns();
+    owner.close_route(to_guest.id);
+    tick(&mut guest);
+    open(&mut owner, guest.name).unwrap();
+    // The owner's new greeting is not read.
+    let _unread = guest.listener.accept(setup::LISTENER).unwrap();
+    open(&mut guest, owner.name).unwrap();
+    tick(&mut owner);
+    for sent in [payloads([40]), payloads([41]), payloads([42])] {
+        send(&mut guest, to_owner.id, &sent);
+        expect(&mut owner, &sent);
+        tick(&mut guest);
+    }
+}
+
+#[test]
+fn a_packet_left_in_the_shuttle_is_not_taken_for_one_of_the_next_ring() {
+    let ([mut guest, mut owner], [to_owner, _]) = taking_turns();
+    send(&mut guest, to_owner.id, &payloads([40]));
+    guest.close_route(to_owner.id);
+    let to_owner = open(&mut guest, owner.name).unwrap();
+    // The owner takes the new ring, but cannot make one of its own.
+    owner.config.ring_size = 1;
+    tick(&mut owner);
+    let sent = payloads([41]);
+    send(&mut guest, to_owner.id, &sent);
+    expect(&mut owner, &sent);
+    assert!(poll(&mut owner).is_empty());
 }
 
 #[test]
