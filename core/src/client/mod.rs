@@ -222,6 +222,7 @@ impl<C> Client<C> {
         expect(self.queues.ready.is_empty())?;
         let record = self.calls.next_free()?;
         let session = self.sessions.get_mut(new.session.number())?;
+        session.pacer.prefetch();
         expect(session.id == new.session && new.request_type != RESERVED_TYPE)?;
         expect(session.link.is_short(new.request.len as usize))?;
         expect(session.in_flight < session.pacer.unpaced_window)?;

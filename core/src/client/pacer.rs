@@ -75,6 +75,12 @@ impl Pacer {
         }
     }
 
+    /// Starts loading what an answer will need. Sending a request does not touch that line.
+    #[inline(always)]
+    pub(super) fn prefetch(&self) {
+        prefetch(&self.delivered, 1);
+    }
+
     pub(super) fn adopt(&mut self, pace: Pace, optimizations: Optimizations) {
         let credits = self.credits as usize;
         self.window = pace

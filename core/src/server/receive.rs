@@ -35,11 +35,11 @@ impl Server {
     #[inline(always)]
     pub(crate) fn prefetch(&self, header: Header) {
         if let Some(session) = self.sessions.get(header.session()) {
+            let slot = &session.slots[header.request().slot(session.slots.len())];
             prefetch(session, 1);
-            prefetch(
-                &session.slots[header.request().slot(session.slots.len())],
-                1,
-            );
+            // The fields from the one to the other may lie across two lines.
+            prefetch(&slot.request, 1);
+            prefetch(&slot.marks, 1);
         }
     }
 
