@@ -1,9 +1,9 @@
 //! Turns packets into frames and sends them.
 
-use std::{ptr, slice};
+use std::slice;
 
+use erpc_net_core::transport::TxPacket;
 use erpc_net_core::transport::ethernet::{self, HEADER, Template};
-use erpc_net_core::transport::{Segment, TxPacket};
 
 use crate::Checksum;
 use crate::queue::{Frame, Queue};
@@ -103,7 +103,7 @@ unsafe fn fill(
             let (header, payload) = (&mut *start.cast(), start.add(HEADER));
             let template = templates.get_unchecked(packet.route.0 as usize);
             template.write(header, len, packet.ecn_capable);
-            copy(&packet.head, payload);
+            packet.head.copy_to(payload);
             if !packet.body.is_empty() {
                 if packet.body.len() >= Views::WORTHWHILE
                     && let Some(views) = &mut views
@@ -111,32 +111,9 @@ unsafe fn fill(
                 {
                     continue;
                 }
-                copy(&packet.body, payload.add(packet.head.len()));
+                packet.body.copy_to(payload.add(packet.head.len()));
             }
             checksum(frame, header, slice::from_raw_parts(payload, len));
-        }
-    }
-}
-
-/// Copies headers and small messages inline, where a call to `memcpy` would cost more than they.
-///
-/// # Safety
-///
-/// The segment is readable, and `to` has room for it.
-#[inline(always)]
-unsafe fn copy(segment: &Segment, to: *mut u8) {
-    let (from, len) = (segment.as_ptr(), segment.len());
-    // SAFETY: each arm moves the first and the last `N` bytes of at least `N` and at most `2 * N`.
-    unsafe {
-        let ends = |n: usize| {
-            ptr::copy_nonoverlapping(from, to, n);
-            ptr::copy_nonoverlapping(from.add(len - n), to.add(len - n), n);
-        };
-        match len {
-            32..=64 => ends(32),
-            16..32 => ends(16),
-            8..16 => ends(8),
-            _ => ptr::copy_nonoverlapping(from, to, len),
         }
     }
 }

@@ -65,6 +65,30 @@ impl Segment {
         // SAFETY: `start` and `len` came from one slice, which the caller says is still there.
         unsafe { core::slice::from_raw_parts(self.start, self.len as usize) }
     }
+
+    /// Copies the bytes to `to`. A header or a small message takes a few moves, where a call to
+    /// `memcpy` would cost more than they.
+    ///
+    /// # Safety
+    ///
+    /// The bytes are readable, and `to` has room for them and does not overlap them.
+    #[inline(always)]
+    pub unsafe fn copy_to(&self, to: *mut u8) {
+        let (from, len) = (self.start, self.len());
+        // SAFETY: each arm moves the first and the last `n` bytes of at least `n` and at most `2 * n`.
+        unsafe {
+            let ends = |n: usize| {
+                from.copy_to_nonoverlapping(to, n);
+                from.add(len - n).copy_to_nonoverlapping(to.add(len - n), n);
+            };
+            match len {
+                32..=64 => ends(32),
+                16..32 => ends(16),
+                8..16 => ends(8),
+                _ => from.copy_to_nonoverlapping(to, len),
+            }
+        }
+    }
 }
 
 /// An outgoing packet: the bytes of `head`, then those of `body`.

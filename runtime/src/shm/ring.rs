@@ -188,7 +188,7 @@ impl Producer {
         };
         // SAFETY: a packet of this length fits at `place`, and no segment lies in a ring.
         unsafe {
-            ptr::copy_nonoverlapping(head.as_ptr(), place, head.len());
+            head.copy_to(place);
             if !body.is_empty() {
                 ptr::copy_nonoverlapping(body.as_ptr(), place.add(head.len()), body.len());
             }
@@ -301,8 +301,11 @@ impl Consumer {
         // compiler from putting off the reads, so nothing is ever read from the ring twice.
         unsafe {
             if len <= INLINE && INLINE <= room.len() {
-                // A fixed size takes a few moves, and no call.
-                ptr::copy_nonoverlapping(from, to, INLINE);
+                // As words, since the compiler would merge a `memcpy` with the call below.
+                for at in [0, 16, 32, INLINE - 16] {
+                    let word = from.add(at).cast::<u128>().read_unaligned();
+                    to.add(at).cast::<u128>().write_unaligned(word);
+                }
             } else if len <= room.len().min(longest) {
                 ptr::copy_nonoverlapping(from, to, len);
             } else {
