@@ -26,6 +26,8 @@ struct Case {
     /// The instructions per RPC that `--check` holds the case to.
     budget: u32,
     size: usize,
+    /// The size of the response.
+    answer: usize,
     window: usize,
     config: fn() -> Config,
     /// Whether each call states a deadline.
@@ -43,22 +45,23 @@ const fn small(name: &'static str, budget: u32, config: fn() -> Config) -> Case 
         name,
         budget,
         size: 32,
+        answer: 32,
         window: 64,
         config,
         has_deadline: false,
     }
 }
 
-const CASES: [Case; 13] = [
-    small("32 B, 64 in flight", 458, Config::default),
+const CASES: [Case; 15] = [
+    small("32 B, 64 in flight", 462, Config::default),
     Case {
         window: 1,
-        ..small("32 B, 1 in flight", 937, Config::default)
+        ..small("32 B, 1 in flight", 936, Config::default)
     },
     Case {
         size: 1 << 20,
         window: 1,
-        ..small("1 MiB requests", 758_122, Config::default)
+        ..small("1 MiB requests", 760_298, Config::default)
     },
     small("classic: 32 B, 64 in flight", 640, Config::classic),
     Case {
@@ -68,21 +71,21 @@ const CASES: [Case; 13] = [
     Case {
         size: 1 << 20,
         window: 1,
-        ..small("classic: 1 MiB requests", 1_489_018, Config::classic)
+        ..small("classic: 1 MiB requests", 1_490_377, Config::classic)
     },
-    small("classic, no batched timestamps", 1965, || {
+    small("classic, no batched timestamps", 2006, || {
         without(Optimizations::BATCHED_TIMESTAMPS)
     }),
-    small("classic, no Timely bypass", 1331, || {
+    small("classic, no Timely bypass", 1319, || {
         without(Optimizations::TIMELY_BYPASS)
     }),
-    small("classic, no rate-limiter bypass", 1133, || {
+    small("classic, no rate-limiter bypass", 1137, || {
         without(Optimizations::RATE_LIMITER_BYPASS)
     }),
-    small("classic, no zero-copy requests", 1439, || {
+    small("classic, no zero-copy requests", 1488, || {
         without(Optimizations::ZERO_COPY_REQUESTS)
     }),
-    small("classic, no preallocated responses", 1292, || {
+    small("classic, no preallocated responses", 1086, || {
         let mut config = Config::classic();
         config.preallocated_response = 0;
         config
@@ -94,20 +97,30 @@ const CASES: [Case; 13] = [
     }),
     Case {
         has_deadline: true,
-        ..small("32 B, 64 in flight, with deadlines", 576, Config::default)
+        ..small("32 B, 64 in flight, with deadlines", 599, Config::default)
+    },
+    Case {
+        size: 900,
+        answer: 900,
+        ..small("900 B echoes, 64 in flight", 1620, Config::default)
+    },
+    Case {
+        size: 900,
+        answer: 900,
+        ..small("classic: 900 B echoes, 64 in flight", 1563, Config::classic)
     },
 ];
 
-fn call<const HAS_DEADLINE: bool>(
+fn call<const HAS_DEADLINE: bool, const ANSWER: usize>(
     cx: &mut Context,
     session: SessionId,
     request: MsgBuf,
     done: &'static Cell<u64>,
 ) {
     let next = move |cx: &mut Context, request, response: Result<Message<'_>, CallError>| {
-        assert!(response.is_ok_and(|response| response.len() == 32));
+        assert!(response.is_ok_and(|response| response.len() == ANSWER));
         done.update(|count| count + 1);
-        call::<HAS_DEADLINE>(cx, session, request, done);
+        call::<HAS_DEADLINE, ANSWER>(cx, session, request, done);
     };
     let called = match HAS_DEADLINE {
         true => cx.call_within(Duration::from_secs(1), session, 1, request, next),
@@ -120,17 +133,20 @@ fn call<const HAS_DEADLINE: bool>(
 fn run(case: &Case, calls: u64) {
     let mut pair = Pair::new(case.config);
     let [client, server] = &mut pair.endpoints;
-    server
-        .register(1, |request, reply| reply.send(&request[..32]))
-        .unwrap();
+    let registered = match case.answer {
+        32 => server.register(1, |request, reply| reply.send(&request[..32])),
+        _ => server.register(1, |request, reply| reply.send(&request)),
+    };
+    registered.unwrap();
     let done: &Cell<u64> = Box::leak(Box::default());
     for _ in 0..case.window.div_ceil(8) {
         let session = client.connect(ADDRESS, 1).unwrap();
         for _ in 0..case.window.min(8) {
             let request = client.alloc(case.size).unwrap();
-            match case.has_deadline {
-                true => call::<true>(client, session, request, done),
-                false => call::<false>(client, session, request, done),
+            match (case.has_deadline, case.answer) {
+                (true, 32) => call::<true, 32>(client, session, request, done),
+                (false, 32) => call::<false, 32>(client, session, request, done),
+                _ => call::<false, 900>(client, session, request, done),
             }
         }
     }
@@ -192,7 +208,7 @@ fn main() {
             .all(|word| word == "--check" || case.name.contains(word))
         {
             // The difference between two runs leaves out set-up.
-            let calls = if case.size > 32 { 4 } else { 12_800 };
+            let calls = if case.size > 900 { 4 } else { 12_800 };
             let each = (count(index, 2 * calls) - count(index, calls)) as f64 / calls as f64;
             verdicts.push(report(case, each));
         }

@@ -54,14 +54,14 @@ impl<'a> Reply<'a> {
     }
 
     /// Answers with a copy of `response`.
-    #[inline]
+    #[inline(always)]
     pub fn send(self, response: &[u8]) {
         self.send_with(response.len(), |buffer| copy(buffer, response));
     }
 
     /// Answers with `len` bytes, all of which `fill` must write: they may hold an earlier
     /// message, unless [`Config::clear_buffers`](crate::Config::clear_buffers) is set.
-    #[inline]
+    #[inline(always)]
     pub fn send_with(self, len: usize, fill: impl FnOnce(&mut [u8])) {
         let Context { server, shared, .. } = self.cx;
         // SAFETY: the server has not been used since the shortcut was made, or there is none.

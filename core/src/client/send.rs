@@ -38,7 +38,7 @@ impl<C> Client<C> {
         };
         session.is_scheduled = false;
         if !session.pacer.is_paced() && session.releases == 0 && !one_packet {
-            session.send_short_requests(&mut self.calls, shared);
+            session.send_new_requests(&mut self.calls, shared);
             if session.wants == 0 {
                 return;
             }
@@ -121,9 +121,9 @@ impl<C> Client<C> {
 }
 
 impl Session {
-    /// Sends new requests that are short, if there are credits enough for slots to need no turns.
+    /// Sends new requests that have one packet, if there are credits enough for slots to need no turns.
     #[inline(always)]
-    fn send_short_requests<C>(&mut self, calls: &mut Calls<C>, shared: &mut Shared) {
+    fn send_new_requests<C>(&mut self, calls: &mut Calls<C>, shared: &mut Shared) {
         let credits = self.pacer.window.saturating_sub(self.in_flight);
         if (credits as usize) < self.slots.len() && credits < self.wants.count_ones() {
             return;
@@ -136,25 +136,31 @@ impl Session {
             }) = self.slots.get(self.wants.trailing_zeros() as usize)
         {
             let call = &mut calls[record];
-            if call.phase != Phase::Unsent
-                || !self.link.is_short(call.request.len as usize)
-                || !call.timer.fires_by(resend_at)
-            {
+            if call.phase != Phase::Unsent || !call.timer.fires_by(resend_at) {
                 return;
             }
-
-            let Some((header, room)) = shared.tx.add_quickly(&self.link, call.request.len as usize)
-            else {
+            let (link, view) = (&self.link, call.request);
+            let header = call.first_header(link, request, now);
+            if link.is_short(view.len as usize) {
+                let Some((front, room)) = shared.tx.add_quickly(link, view.len as usize) else {
+                    return;
+                };
+                header.write(front);
+                // SAFETY: the call holds the request until it completes.
+                copy(room, unsafe { view.bytes() });
+            // SAFETY: as in `send_from_next_slot`.
+            } else if !unsafe {
+                shared
+                    .tx
+                    .whole(link, header, (view, view.key(&shared.pool)))
+            } {
                 return;
-            };
-            call.first_header(&self.link, request, now).write(header);
+            }
             self.wants &= self.wants - 1;
             self.in_flight += 1;
             call.phase = Phase::Sent;
             call.sent = now;
             call.resend_at = resend_at;
-            // SAFETY: the call holds the request until it completes.
-            copy(room, unsafe { call.request.bytes() });
         }
     }
 

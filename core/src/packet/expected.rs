@@ -93,9 +93,9 @@ impl Handlers {
                 Some((record, false)) => cx.complete(record, data, None),
                 Some((record, true)) => finish_response(cx, origin.marks, bytes, data, record),
             }
-        } else if !self.run_if_expected(cx, origin, header, data, Instant::NEVER) {
+        } else if !self.run_if_expected::<false>(cx, origin, header, data, Instant::NEVER) {
             cold_path();
-            if !self.take_request_with_deadline(cx, origin, bytes, data) {
+            if !self.take_less_common_request(cx, origin, bytes, data) {
                 return false;
             }
         }
@@ -103,8 +103,9 @@ impl Handlers {
         true
     }
 
+    /// Takes in a request that states a deadline, or whose slot has a response to give up.
     #[inline(never)]
-    fn take_request_with_deadline(
+    fn take_less_common_request(
         &mut self,
         cx: &mut Context,
         origin: Origin,
@@ -112,14 +113,20 @@ impl Handlers {
         data: &[u8],
     ) -> bool {
         let header = Header::from_bytes(header);
-        let deadline = cx.server.untimed_deadline(header, &cx.shared);
+        let (header, deadline) = match header.time_left() {
+            None => (header, Some(Instant::NEVER)),
+            Some(_) => (
+                header.without_time_left(),
+                cx.server.untimed_deadline(header, &cx.shared),
+            ),
+        };
         deadline.is_some_and(|deadline| {
-            self.run_if_expected(cx, origin, header.without_time_left(), data, deadline)
+            self.run_if_expected::<true>(cx, origin, header, data, deadline)
         })
     }
 
     #[inline(always)]
-    fn run_if_expected(
+    fn run_if_expected<const RELEASES: bool>(
         &mut self,
         cx: &mut Context,
         Origin { source, marks }: Origin,
@@ -127,9 +134,13 @@ impl Handlers {
         data: &[u8],
         deadline: Instant,
     ) -> bool {
-        let request =
-            cx.server
-                .on_expected_request(header, data.len(), source, marks, &mut cx.shared);
+        let request = cx.server.on_expected_request::<RELEASES>(
+            header,
+            data.len(),
+            source,
+            marks,
+            &mut cx.shared,
+        );
         let Some(request) = request else {
             return false;
         };

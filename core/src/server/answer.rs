@@ -21,7 +21,7 @@ pub(crate) struct Shortcut {
 }
 
 impl Shortcut {
-    /// The slot has gone from [`Stage::RespondedShort`] to [`Stage::Handling`].
+    /// The slot holds nothing, and has just gone to [`Stage::Handling`] for a request of one packet.
     #[inline(always)]
     pub(super) fn new(session: &mut Session, index: usize) -> Self {
         Self {
@@ -227,8 +227,12 @@ impl Session {
     /// Sends the first packet of the response that slot `index` now holds.
     #[inline(never)]
     fn responded(&mut self, index: usize, marks: Marks, ready: &mut Ready, shared: &mut Shared) {
-        self.slots[index].stage = Stage::Responded;
-        self.send_response(index, 0..1, marks | self.slots[index].marks, ready, shared);
+        let slot = &mut self.slots[index];
+        slot.stage = Stage::Responded;
+        let marks = marks | slot.marks;
+        if !(self.owed.is_empty() && slot.send_whole_response(&self.link, marks, shared)) {
+            self.send_response(index, 0..1, marks, ready, shared);
+        }
         self.start_reminders(index, shared);
     }
 

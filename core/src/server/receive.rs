@@ -55,10 +55,10 @@ impl Server {
     }
 
     /// The early return of [`on_packet`](Self::on_packet), for a whole request of `len` bytes with no
-    /// deadline, which can run at once and whose slot holds nothing. `None` if it is anything else,
-    /// and nothing has changed.
+    /// deadline, which can run at once and whose slot holds nothing, or with `RELEASES`, its last
+    /// response. `None` if it is anything else, and nothing has changed.
     #[inline(always)]
-    pub(crate) fn on_expected_request(
+    pub(crate) fn on_expected_request<const RELEASES: bool>(
         &mut self,
         header: Header,
         len: usize,
@@ -74,10 +74,14 @@ impl Server {
         let index = header.request().slot(count);
         let slot = session.slots.get_mut(index)?;
         let request = slot.request.next(count);
-        let is_next =
-            header.is_first(Kind::Request, request) && slot.stage == Stage::RespondedShort;
+        let is_next = header.is_first(Kind::Request, request)
+            && (slot.stage == Stage::RespondedShort
+                || RELEASES && slot.stage == Stage::Responded && session.owed.is_empty());
         if !is_next || !session.link.is_single(len) || !session.link.is_from(source) {
             return None;
+        }
+        if RELEASES && slot.stage == Stage::Responded {
+            slot.release(shared);
         }
         slot.begin(request, header.request_type(), Stage::Handling, marks);
         session.requests += 1;

@@ -234,6 +234,36 @@ impl Session {
 }
 
 impl Slot {
+    /// The early return of [`Session::send_response`], for a new response that has one packet and
+    /// is not short. Says whether it was that, and had room.
+    #[inline(always)]
+    pub(super) fn send_whole_response(
+        &mut self,
+        link: &Link,
+        marks: Marks,
+        shared: &mut Shared,
+    ) -> bool {
+        let Some(response) = self
+            .response()
+            .filter(|response| !link.is_short(response.len()))
+        else {
+            return false;
+        };
+        let header = self
+            .header(Kind::Response, link)
+            .with_marks(if link.control { marks } else { Marks::empty() })
+            .with_size(response.len() as u32)
+            .with_packet(self.last.into());
+        let message = (View::of_buffer(response), shared.pool.key(response));
+        debug_assert_eq!(self.unsent, 0);
+        // SAFETY: as in `make_response_packets`.
+        let is_sent = unsafe { shared.tx.whole(link, header, message) };
+        if is_sent {
+            (self.unsent, self.sent_in_round) = (1, shared.tx.round());
+        }
+        is_sent
+    }
+
     fn make_response_packets(&mut self, owed: &mut Owed, link: &Link, shared: &mut Shared) -> bool {
         let Some(response) = self.response() else {
             return true;

@@ -14,6 +14,7 @@ mod refused;
 use alloc::boxed::Box;
 use alloc::vec;
 use core::hint::cold_path;
+use core::ops::Range;
 use core::ptr::NonNull;
 use core::slice;
 
@@ -273,7 +274,6 @@ impl TxBatch {
             let _ = self.copy(link, header, unsafe { view.bytes() });
             return HEADER as u32 + view.len;
         }
-        self.close_datagram();
         let offset = index as usize * link.data_per_packet as usize;
         let left = (view.len as usize)
             .checked_sub(offset)
@@ -281,6 +281,51 @@ impl TxBatch {
         let len = left
             .expect("a message has no such packet")
             .min(link.data_per_packet as usize);
+        // SAFETY: there is room, the bytes lie in the view, and the caller vouches for the rest.
+        unsafe { self.point_at(link, header, (view, key), index, offset..offset + len) };
+        (HEADER + len) as u32
+    }
+
+    /// Adds a message that has one packet and is not short. Like [`add_quickly`](Self::add_quickly),
+    /// it may fail while another route is full.
+    ///
+    /// # Safety
+    ///
+    /// As for [`data`](Self::data).
+    #[inline(always)]
+    #[must_use]
+    pub(crate) unsafe fn whole(
+        &mut self,
+        link: &Link,
+        header: Header,
+        message: (View, Option<MemoryKey>),
+    ) -> bool {
+        let len = message.0.len as usize;
+        let fits =
+            link.is_single(len) && self.has_room() && !self.full_routes.may_contain(link.route);
+        if fits {
+            // SAFETY: there is room, and the caller vouches for the message.
+            unsafe { self.point_at(link, header, message, 0, 0..len) };
+        }
+        fits
+    }
+
+    /// Adds packet `index` of a message, which holds these `bytes` of it.
+    ///
+    /// # Safety
+    ///
+    /// As for [`data`](Self::data). There is room, and the bytes lie in the view and fit a packet.
+    #[inline(always)]
+    unsafe fn point_at(
+        &mut self,
+        link: &Link,
+        header: Header,
+        (view, key): (View, Option<MemoryKey>),
+        index: u32,
+        bytes: Range<usize>,
+    ) {
+        self.close_datagram();
+        let (offset, len) = (bytes.start, bytes.end - bytes.start);
         let body = segment(view.data.wrapping_add(offset), len, key);
         let (head, body) = match view.header(index, key) {
             Some(at) if index == 0 => (segment(at, HEADER + len, key), Segment::EMPTY),
@@ -298,7 +343,6 @@ impl TxBatch {
         unsafe { header.write(&mut *head.start.cast_mut().cast()) };
         self.end = self.end.saturating_sub(HEADER + len);
         self.push(link, head, body);
-        (HEADER + len) as u32
     }
 
     /// Offers the batch to the transport. If that does not take all, `timers` get the time to retry.
