@@ -18,22 +18,31 @@ use crate::serve::ECHO;
 /// How long after the end of a round its overdue calls may still start.
 const GRACE: Duration = Duration::from_millis(100);
 
+/// A gap between arrivals is one of this many equally likely quantiles of its distribution. A
+/// logarithm for each would cost the generator about as much as the call.
+const QUANTILES: usize = 1024;
+
 /// The times at which calls are due.
 struct Arrivals {
-    start: Instant,
+    due: Instant,
     /// In nanoseconds, as is `next`, which counts from `start`.
-    mean_gap: f64,
+    gaps: [f32; QUANTILES],
     next: f64,
+    start: Instant,
     random: fastrand::Rng,
 }
 
 impl Arrivals {
-    fn new(start: Instant, rate: f64, random: fastrand::Rng) -> Self {
-        let mean_gap = 1e9 / rate;
+    /// Arrivals from the time that `now` gives once the gaps have been worked out.
+    fn new(rate: f64, random: fastrand::Rng, now: impl FnOnce() -> Instant) -> Self {
+        let gap = |index| -((index as f64 + 0.5) / QUANTILES as f64).ln() * 1e9 / rate;
+        let gaps = std::array::from_fn(|index| gap(index) as f32);
+        let start = now();
         let mut arrivals = Self {
-            start,
-            mean_gap,
+            due: start,
+            gaps,
             next: 0.0,
+            start,
             random,
         };
         arrivals.advance();
@@ -41,11 +50,12 @@ impl Arrivals {
     }
 
     fn due(&self) -> Instant {
-        Instant::from_nanos(self.start.as_nanos() + self.next as u64)
+        self.due
     }
 
     fn advance(&mut self) {
-        self.next -= self.mean_gap * (1.0 - self.random.f64()).ln();
+        self.next += f64::from(self.gaps[self.random.usize(..) % QUANTILES]);
+        self.due = Instant::from_nanos(self.start.as_nanos() + self.next as i64 as u64);
     }
 }
 
@@ -102,8 +112,8 @@ impl OpenLoop {
     ) {
         let (clock, interrupted) = (TscClock::new(), interrupt::flag());
         let retransmits = rpc.stats().retransmits;
-        let started = clock.now();
-        let mut arrivals = Arrivals::new(started, rate, fastrand::Rng::new());
+        let mut arrivals = Arrivals::new(rate, fastrand::Rng::new(), || clock.now());
+        let started = arrivals.start;
         let end = started + duration;
         let cutoff = end + GRACE.min(duration);
         let mut now = started;
@@ -189,7 +199,7 @@ mod tests {
 
     #[test]
     fn gaps_are_exponential_with_the_mean_that_was_asked_for() {
-        let mut arrivals = Arrivals::new(Instant::default(), 1e6, fastrand::Rng::with_seed(1));
+        let mut arrivals = Arrivals::new(1e6, fastrand::Rng::with_seed(1), Instant::default);
         let mut above_mean = 0;
         for _ in 0..100_000 {
             let before = arrivals.due();
