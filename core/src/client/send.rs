@@ -121,14 +121,22 @@ impl<C> Client<C> {
 }
 
 impl Session {
-    /// Sends new requests that have one packet, if there are credits enough for slots to need no turns.
+    /// Sends new requests that have one packet, unless credits or room are so scarce that slots and
+    /// sessions must take turns.
     #[inline(always)]
     fn send_new_requests<C>(&mut self, calls: &mut Calls<C>, shared: &mut Shared) {
         let credits = self.pacer.window.saturating_sub(self.in_flight);
         if (credits as usize) < self.slots.len() && credits < self.wants.count_ones() {
             return;
         }
+        if shared.tx.was_refused_lately()
+            && (self.turn_used != 0
+                || self.wants.count_ones() > shared.tx.room_for(&self.link).min(SESSION_TURN))
+        {
+            return;
+        }
         let (now, resend_at) = (shared.now, shared.now.plus(self.pacer.rtt.timeout));
+
         while self.wants != 0
             && let Some(&Slot {
                 request,
@@ -148,13 +156,16 @@ impl Session {
                 header.write(front);
                 // SAFETY: the call holds the request until it completes.
                 copy(room, unsafe { view.bytes() });
-            // SAFETY: as in `send_from_next_slot`.
-            } else if !unsafe {
-                shared
-                    .tx
-                    .whole(link, header, (view, view.key(&shared.pool)))
-            } {
-                return;
+            } else {
+                // SAFETY: as in `send_from_next_slot`.
+                let is_sent = unsafe {
+                    shared
+                        .tx
+                        .whole(link, header, (view, view.key(&shared.pool)))
+                };
+                if !is_sent {
+                    return;
+                }
             }
             self.wants &= self.wants - 1;
             self.in_flight += 1;

@@ -298,7 +298,7 @@ impl Consumer {
         let (mut len, to) = (stamp.len(), room.as_mut_ptr());
         // SAFETY: each copy is within what `packet` says is mapped, and within `room`. A peer that
         // writes meanwhile changes only which bytes we get: the release store below keeps the
-        // compiler from putting off the reads, so nothing is ever read from the ring twice.
+        // compiler from putting off the reads, so only our copy is ever looked at.
         unsafe {
             if len <= INLINE && INLINE <= room.len() {
                 // As words, since the compiler would merge a `memcpy` with the call below.

@@ -66,6 +66,36 @@ fn busy_sessions_share_a_narrow_transmit_queue_evenly_and_resend_nothing() {
 }
 
 #[test]
+fn calls_of_one_packet_share_a_narrow_transmit_queue_evenly() {
+    for (len, slots) in [(8000, 8), (4000, 32), (400, 64)] {
+        let config = changed(Config::default(), |config| {
+            (config.congestion, config.min_probe) = (None, ms(2));
+            (config.slots, config.credits) = (slots, slots);
+        });
+        let mut host = HostConfig::from(config);
+        (host.tx_queue, host.max_packet) = (Some(2), 8972);
+        let mut pair = Pair::new(host);
+        pair.world.clear_hook();
+        let done: Vec<Rc<Cell<u32>>> = (0..4 * slots).map(|_| Rc::default()).collect();
+        for lanes in done.chunks(slots) {
+            let session = pair.world.connect(CLIENT, SERVER).unwrap();
+            for done in lanes {
+                keep_calling(pair.client(), session, request(len, 4), done.clone());
+            }
+        }
+        pair.run(ms(2));
+        done.iter().for_each(|done| done.set(0));
+        pair.run(ms(20));
+        let counts = || done.iter().map(|done| done.get());
+        let (least, most) = (counts().min().unwrap(), counts().max().unwrap());
+        assert!(
+            least >= 5 && most <= least * 3 / 2,
+            "{len}: {least} to {most}"
+        );
+    }
+}
+
+#[test]
 fn a_peer_that_has_stopped_reading_delays_no_other_and_loses_nothing() {
     let mut pair = Pair::new(HostConfig {
         route_queue: Some(4),
