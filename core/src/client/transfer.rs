@@ -38,7 +38,7 @@ pub(super) struct Transfer {
     pub(super) size: u32,
     pub(super) packets: u32,
     answered: Bitmap,
-    /// The next packet in order.
+    /// The next packet in order that has no answer.
     next: u32,
     /// No packet from this one on has ever been sent.
     high: u32,
@@ -114,10 +114,17 @@ impl Transfer {
             (index..index + 1, true)
         } else {
             let resent = self.next < self.high;
-            let end = if resent { self.high } else { self.packets };
-            let run = self.next..end.min(self.next + most);
+            let mut run = self.next..self.packets.min(self.next + most);
+            if resent {
+                let has_no_answer =
+                    |&index: &u32| index < self.high && !self.answered.contains(index);
+                run.end = run.start + run.clone().take_while(has_no_answer).count() as u32;
+            }
             self.next = run.end;
             self.high = self.high.max(run.end);
+            if resent {
+                self.skip_answered();
+            }
             (run, resent)
         };
         let probe = core::mem::take(&mut self.probing);
@@ -129,6 +136,14 @@ impl Transfer {
             overtaken: 0,
         }));
         (run, resent)
+    }
+
+    /// Answers can come after a rewind. A second answer to such a packet would be no news, so it
+    /// would stay in flight for good, and be no use as a probe.
+    fn skip_answered(&mut self) {
+        while self.next < self.high && self.answered.contains(self.next) {
+            self.next += 1;
+        }
     }
 
     /// Notes that packet `index`, which was sent, has been answered. Says whether that is news.
@@ -160,9 +175,9 @@ impl Transfer {
 
     #[cold]
     fn settle_out_of_order(&mut self, ack: &mut Ack, plausible: &dyn Fn(Instant) -> bool) {
+        self.skip_answered();
         let answered = &self.answered;
         self.lost.retain(|&index| !answered.contains(index));
-        self.next = self.next.max(answered.first_missing());
         // With nothing left to send, no later answers will come to make up the count.
         let mut is_tail = !self.wants();
         let mut overtaken = 0u8;
@@ -241,5 +256,34 @@ impl Transfer {
         }
         self.probing = true;
         count as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn packets_that_are_answered_after_a_pause_are_not_sent_again() {
+        let now = Instant::default();
+        for answered in 0..16 {
+            let is_answered = |index: &u32| answered >> index & 1 != 0;
+            let mut transfer = Transfer::start(&mut Spares::new(), 6000, 6, 0);
+            transfer.take(4, now);
+            assert_eq!(transfer.pause(), Some(4));
+            transfer.resume();
+            for index in (0..4).filter(is_answered) {
+                assert!(transfer.answer(index));
+                transfer.settle(1, |_| true);
+            }
+            let mut sent = Vec::new();
+            while transfer.wants() {
+                let (run, _) = transfer.take(8, now);
+                assert!(!run.is_empty());
+                sent.extend(run);
+            }
+            let unanswered = (0..6).filter(|index| !is_answered(index));
+            assert_eq!(sent, unanswered.collect::<Vec<_>>());
+        }
     }
 }
