@@ -23,10 +23,11 @@ const FROM_GUEST: u64 = 1 << 29;
 /// The bits of a stamp that hold the packet's number.
 const NUMBER: u64 = u16::MAX as u64;
 
-/// The longest wait for an answer, in the CPU's pause instructions.
-const MOST_PAUSES: u8 = 8;
-/// After this many answers that were there at the first look, a shorter wait is tried.
-const HITS_TO_SHORTEN: u8 = 32;
+/// The wait for an answer, in the CPU's pause instructions. It is fixed, since two sides that each
+/// waited as long as the other took would keep lengthening their waits.
+const PAUSES: u8 = 3;
+/// How many answers are waited for, before one is looked for at once to see if there is still a need.
+const WAITS: u8 = 64;
 
 pub(super) struct Shuttle {
     memory: Shared,
@@ -37,8 +38,7 @@ pub(super) struct Shuttle {
     is_retired: bool,
     /// Whether a packet has gone since [`Shuttle::let_peer_answer`] last ran.
     has_just_sent: bool,
-    pauses: u8,
-    hits: u8,
+    waits_left: u8,
 }
 
 impl Shuttle {
@@ -64,8 +64,7 @@ impl Shuttle {
             has_turn: false,
             is_retired: false,
             has_just_sent: false,
-            pauses: 0,
-            hits: 0,
+            waits_left: 0,
         })
     }
 
@@ -117,19 +116,17 @@ impl Shuttle {
     /// Puts off the first look for packet `number` after a send.
     ///
     /// A look between the peer's taking the line and its answering would pull the line back, and
-    /// cost two more crossings. So the wait grows until answers are there at the first look. If
-    /// the longest is not enough, it starts again from none.
+    /// cost two more crossings. There is no wait while answers come before the next poll anyway.
     #[inline]
     pub fn let_peer_answer(&mut self, number: u16) {
         if !mem::take(&mut self.has_just_sent) {
             return;
         }
-        (0..self.pauses).for_each(|_| hint::spin_loop());
-        if self.peek(number).is_none() {
-            self.pauses = (self.pauses + 1) % (MOST_PAUSES + 1);
-        } else {
-            self.hits = (self.hits + 1) % HITS_TO_SHORTEN;
-            self.pauses = self.pauses.saturating_sub((self.hits == 0).into());
+        if self.waits_left != 0 {
+            self.waits_left -= 1;
+            (0..PAUSES).for_each(|_| hint::spin_loop());
+        } else if self.peek(number).is_none() {
+            self.waits_left = WAITS;
         }
     }
 
@@ -142,6 +139,6 @@ impl Shuttle {
     /// Notes that a packet has gone in a cell, so that the two sides are not simply taking turns.
     #[inline]
     pub fn stop_pausing(&mut self) {
-        (self.pauses, self.has_just_sent) = (0, false);
+        (self.waits_left, self.has_just_sent) = (0, false);
     }
 }
