@@ -157,7 +157,8 @@ impl Session {
                 // SAFETY: the call holds the request until it completes.
                 copy(room, unsafe { view.bytes() });
             } else {
-                // SAFETY: as in `send_from_next_slot`.
+                // SAFETY: the call holds the request until a response comes, which is taken in only
+                // after this batch has been transmitted, or until it fails and the NIC is flushed.
                 let is_sent = unsafe {
                     shared
                         .tx

@@ -37,7 +37,7 @@ impl Server {
         if let Some(session) = self.sessions.get(header.session()) {
             let slot = &session.slots[header.request().slot(session.slots.len())];
             prefetch(session, 1);
-            // The fields from the one to the other may lie across two lines.
+            // A request touches the slot from `request` to `marks`, which may span two cache lines.
             prefetch(&slot.request, 1);
             prefetch(&slot.marks, 1);
         }

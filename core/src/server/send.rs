@@ -256,7 +256,8 @@ impl Slot {
             .with_packet(self.last.into());
         let message = (View::of_buffer(response), shared.pool.key(response));
         debug_assert_eq!(self.unsent, 0);
-        // SAFETY: as in `make_response_packets`.
+        // SAFETY: the slot keeps the response until `release`, which looks at the `sent_in_round` set
+        // below, and which quarantines a buffer that a NIC can read.
         let is_sent = unsafe { shared.tx.whole(link, header, message) };
         if is_sent {
             (self.unsent, self.sent_in_round) = (1, shared.tx.round());

@@ -296,7 +296,8 @@ impl Consumer {
             }
         };
         let (mut len, to) = (stamp.len(), room.as_mut_ptr());
-        // SAFETY: each copy is within what `packet` says is mapped, and within `room`. A peer that
+        // SAFETY: each copy is within `room`, and within what is mapped at `from`: `INLINE` bytes in
+        // the shuttle, and in the ring what `Ring::packet` says. A peer that
         // writes meanwhile changes only which bytes we get: the release store below keeps the
         // compiler from putting off the reads, so only our copy is ever looked at.
         unsafe {

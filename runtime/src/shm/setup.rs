@@ -14,7 +14,7 @@ use super::Shm;
 use super::bell::{self, Bell};
 use super::peer::{Inbound, Outbound};
 use super::ring::{Consumer, Producer};
-use super::shuttle::Shuttle;
+use super::shuttle::{Shuttle, is_owner};
 use super::socket::{Greeting, Name, Watched};
 
 /// The token of the listener and of [`Pending`] connections. A peer's token is its index.
@@ -80,7 +80,7 @@ impl Shm {
             let user = self.allowed_user(&socket)?;
             let (ring, file) = Producer::new(self.config.ring_size)?;
             let peer = &mut self.table.peers[index];
-            if self.name.0 < peer.name.0 {
+            if is_owner(self.name, peer.name) {
                 peer.shuttle = Some(Shuttle::own(&file)?);
             }
             socket.greet(self.name, &file, &self.bell_file)?;
@@ -99,7 +99,7 @@ impl Shm {
             } else {
                 // Anyone can claim a name in a greeting, but only its owner listens on it.
                 peer.inbound = None;
-                peer.shuttle.take_if(|_| peer.name.0 < self.name.0);
+                peer.shuttle.take_if(|_| is_owner(peer.name, self.name));
                 self.counters.peers_refused += 1;
             }
         }
@@ -131,7 +131,7 @@ impl Shm {
             .socket
             .take_if(|socket| !socket.is_alive())
             .is_some();
-        if has_hung_up && peer.name.0 < self.name.0 {
+        if has_hung_up && is_owner(peer.name, self.name) {
             peer.retire_shuttle();
         }
         if has_hung_up && peer.sessions == 0 {
@@ -189,7 +189,7 @@ impl Shm {
     /// Takes a greeting's ring in place of any earlier one from that peer.
     fn adopt(&mut self, socket: Watched, user: u32, greeting: &Greeting) -> io::Result<()> {
         let (ring, bell) = (Consumer::new(&greeting.ring)?, Bell::map(&greeting.bell)?);
-        let is_guest = greeting.name.0 < self.name.0;
+        let is_guest = is_owner(greeting.name, self.name);
         let shuttle = is_guest
             .then(|| Shuttle::join(&greeting.ring))
             .transpose()?;

@@ -16,6 +16,7 @@ use std::{hint, io, mem};
 
 use super::memory::Shared;
 use super::ring::{self, SHUTTLE_AT};
+use super::socket::Name;
 
 /// Two bits that a small packet leaves free in its stamp's length, which here say who wrote it.
 const FROM_OWNER: u64 = 1 << 30;
@@ -28,6 +29,11 @@ const NUMBER: u64 = u16::MAX as u64;
 const PAUSES: u8 = 3;
 /// How many answers are waited for, before one is looked for at once to see if there is still a need.
 const WAITS: u8 = 64;
+
+/// Whether the shuttle between these two lies in the ring of `side`.
+pub(super) fn is_owner(side: Name, other: Name) -> bool {
+    side.0 < other.0
+}
 
 pub(super) struct Shuttle {
     memory: Shared,

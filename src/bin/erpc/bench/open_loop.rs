@@ -19,7 +19,7 @@ use crate::serve::ECHO;
 const GRACE: Duration = Duration::from_millis(100);
 
 /// A gap between arrivals is one of this many equally likely quantiles of its distribution. A
-/// logarithm for each would cost the generator about as much as the call.
+/// logarithm for each would slow the generator, which shares the client's core.
 const QUANTILES: usize = 1024;
 
 /// The times at which calls are due.
@@ -47,10 +47,6 @@ impl Arrivals {
         };
         arrivals.advance();
         arrivals
-    }
-
-    fn due(&self) -> Instant {
-        self.due
     }
 
     fn advance(&mut self) {
@@ -117,15 +113,15 @@ impl OpenLoop {
         let end = started + duration;
         let cutoff = end + GRACE.min(duration);
         let mut now = started;
-        while now < cutoff && (now < end || arrivals.due() < end) {
-            while arrivals.due() <= now.min(end) && self.call(rpc, arrivals.due()) {
+        while now < cutoff && (now < end || arrivals.due < end) {
+            while arrivals.due <= now.min(end) && self.call(rpc, arrivals.due) {
                 arrivals.advance();
             }
             // With no room for a call that is due, only a response is worth waking for.
-            let wake = if arrivals.due() <= now {
+            let wake = if arrivals.due <= now {
                 cutoff
             } else {
-                arrivals.due().min(end)
+                arrivals.due.min(end)
             };
             rpc.turn(wake - now);
             now = clock.now();
@@ -145,7 +141,7 @@ impl OpenLoop {
             bytes_each: self.size,
             retransmits: rpc.stats().retransmits - retransmits,
             errors: std::mem::take(&mut state.errors),
-            unsent: ((now.min(end) - arrivals.due()).as_secs_f64() * rate) as u64,
+            unsent: ((now.min(end) - arrivals.due).as_secs_f64() * rate) as u64,
         };
         measured.add(round, &mut state.latencies);
     }
@@ -202,11 +198,11 @@ mod tests {
         let mut arrivals = Arrivals::new(1e6, fastrand::Rng::with_seed(1), Instant::default);
         let mut above_mean = 0;
         for _ in 0..100_000 {
-            let before = arrivals.due();
+            let before = arrivals.due;
             arrivals.advance();
-            above_mean += u32::from(arrivals.due() - before > Duration::from_micros(1));
+            above_mean += u32::from(arrivals.due - before > Duration::from_micros(1));
         }
-        assert!((99_000_000..101_000_000).contains(&arrivals.due().as_nanos()));
+        assert!((99_000_000..101_000_000).contains(&arrivals.due.as_nanos()));
         // The share of an exponential distribution above its mean is 1/e.
         assert!((36_000..37_600).contains(&above_mean), "{above_mean}");
     }
